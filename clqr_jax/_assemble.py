@@ -43,7 +43,7 @@ def stage_rows(f: dict[str, Array]) -> Float[Array, "r d"]:
 def stage_matrices(f: dict[str, Array]) -> Stage:
     """Return a stage's blocks from its fields."""
     cost = jnp.block([[symmetric(f["R"]), f["M"].T], [f["M"], symmetric(f["Q"])]])
-    return Stage(jnp.hstack([f["B"], f["A"]]), cost, stage_rows(f))
+    return Stage.of(cost, jnp.hstack([f["B"], f["A"]]), stage_rows(f))
 
 
 def system_of(problem: Problem) -> System:

@@ -71,6 +71,7 @@ def at_common_widths(compose: Callable[[T, T], Any], count: int) -> Callable[[T,
     """Vectorise an operator for `associative_scan`, padding its operands to a few widths.
 
     Equal shapes are traced and compiled once, so the narrow levels of the tree come for free.
+    Slicing and padding still cost a kernel for each leaf and level, so few leaves are better.
     """
     vectorised = jax.jit(jax.vmap(compose))
 
@@ -117,14 +118,14 @@ def affine_scan(
     """`lax.scan` for a step that is affine in its carry, given the blocks' `linear_parts`."""
     flat, unflatten = ravel_pytree(start)
 
-    def compose(first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-        return mul(first[0], second[0]), mul(first[1], second[0]) + second[1]
+    def compose(first: Array, second: Array) -> Array:  # Each is a matrix above its shift.
+        return mul(first, second[:-1]) + jnp.pad(second[-1:], ((len(flat), 0), (0, 0)))
 
     zeros = for_each_block(jax.tree.map(jnp.zeros_like, start), _length(xs))
     shifts = jax.vmap(lambda c: ravel_pytree(c)[0])(sweep(step, zeros, xs, reverse=reverse)[0])
     order = slice(None, None, -1 if reverse else 1)
-    passed = take(take((matrices, shifts), order), slice(None, -1))
-    maps = jax.tree.map(prepend, (jnp.zeros_like(matrices[0]), flat), passed)
-    entering = lax.associative_scan(at_common_widths(compose, len(shifts)), maps)[1][order]
+    passed = jnp.concatenate([matrices, shifts[:, None]], axis=1)[order][:-1]
+    maps = prepend(append(jnp.zeros_like(matrices[0]), flat), passed)
+    entering = lax.associative_scan(at_common_widths(compose, len(shifts)), maps)[order, -1]
     leaving, out = sweep(step, jax.vmap(unflatten)(entering), xs, reverse=reverse)
     return take(leaving, 0 if reverse else -1), out

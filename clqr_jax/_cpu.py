@@ -15,6 +15,8 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+_ABORTS_ON_UNUSED = jax.__version_info__ < (0, 12)
+
 
 def on_one_cpu() -> bool:
     """Whether branching on data is free: there is no device to wait for or to agree with."""
@@ -67,14 +69,14 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def single(*args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
 
-        # JAX 0.10 aborts on a kernel with an unused argument. So empty arrays are not passed,
-        # one entry of every other argument goes into a result that is kept alive, and a
-        # barrier keeps XLA from copying constant arguments into the kernel.
+        # The attribute goes on an extra result, which is kept alive. JAX 0.10 aborts on a
+        # kernel with an unused argument, so there that result uses every argument. Empty ones
+        # are not passed, and a barrier keeps XLA from copying constant ones into the kernel.
         @jax.jit
         def kernel(passed: list[Array]) -> tuple[PyTree, Array]:
-            taken = iter(passed)
+            taken, to_use = iter(passed), passed if _ABORTS_ON_UNUSED else passed[:1]
             whole = [next(taken) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
-            used = jnp.stack([a[(0,) * a.ndim].astype(jnp.float32) for a in passed])
+            used = functools.reduce(lax.add, [jnp.float32(a[(0,) * a.ndim]) for a in to_use])
             return staged(*jax.tree.unflatten(structure, whole)), used
 
         out, used = kernel(lax.optimization_barrier([leaf for leaf in leaves if leaf.size]))

@@ -14,6 +14,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float, Int
 
 from ._loops import repeat
+from ._magnitudes import largest, place_of_largest
 
 # XLA unrolls and vectorises a fused product up to these sizes. Beyond them `dot` is faster.
 _FUSED_WORK = 4095
@@ -45,11 +46,6 @@ def mul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return _fused_product(a, b) if 0 < work <= _FUSED_WORK and len(b) <= terms else dot(a, b)
 
 
-def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
-    """Return the largest magnitude in the arrays, or 0 if they are empty."""
-    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(a), initial=0) for a in arrays])
-
-
 def positive_or(value: Float[Array, "..."], fallback: Array | float) -> Float[Array, "..."]:
     """Replace the entries that are not positive, to make a safe divisor."""
     return jnp.where(value > 0, value, fallback)
@@ -66,7 +62,8 @@ def diagonal(matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n"]:
     return lax.slice_in_dim(matrix.reshape(*stack, n * n), 0, n * n, n + 1, axis=len(stack))
 
 
-def _entry(array: Array, index: Int[Array, ""], axis: int = 0) -> Array:
+def entry(array: Array, index: Int[Array, ""], axis: int = 0) -> Array:
+    """Index along one axis. An index beyond the end gives the last entry."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
@@ -82,7 +79,7 @@ class Reduced(NamedTuple):
             return jnp.zeros_like(self.rows, shape=(size, self.rows.shape[1]))
         hits = jnp.arange(size, dtype=jnp.int32)[:, None] == self.chosen[None]
         source = jnp.max(jnp.where(hits, jnp.arange(len(self.rows), dtype=jnp.int32)[None], -1), 1)
-        taken = jax.vmap(_entry, (None, 0))(self.rows, jnp.maximum(source, 0))
+        taken = jax.vmap(entry, (None, 0))(self.rows, jnp.maximum(source, 0))
         return jnp.where(source[:, None] >= 0, taken, 0)
 
     def rest(self) -> Float[Array, "rows columns"]:
@@ -101,9 +98,10 @@ def orthonormalise(matrix: Float[Array, "rows columns"], width: int, tol: Array 
 
     def with_next_pivot(rows: Array, chosen: Array) -> tuple[Reduced, Array, Array]:
         lengths = jnp.where(chosen < 0, jnp.sum(rows[:, :width] ** 2, axis=1), 0)
-        best, length = lax.argmax(lengths, 0, jnp.int32), jnp.max(lengths)
+        best = place_of_largest(lengths)
+        length = entry(lengths, best)
         live = length > tol**2
-        pivot = _entry(rows, best) * lax.rsqrt(jnp.where(live, length, jnp.inf))
+        pivot = entry(rows, best) * lax.rsqrt(jnp.where(live, length, jnp.inf))
         return Reduced(rows, chosen), jnp.where(live, best, -1), pivot
 
     def step(k: Array, state: tuple[Reduced, Array, Array]) -> tuple[Reduced, Array, Array]:
@@ -152,8 +150,8 @@ def cholesky_solve(
         return 1 / jnp.where(jnp.abs(pivot) > tiny, pivot, tiny)
 
     def step(k: Array, rows: Array) -> Array:
-        row = _entry(rows, k)
-        weights = jnp.where(index > k, row[:m] * invert(_entry(row, k)), 0)
+        row = entry(rows, k)
+        weights = jnp.where(index > k, row[:m] * invert(entry(row, k)), 0)
         return rows - weights[:, None] * row[None]
 
     rows = repeat(max(m - 1, 0), step, jnp.hstack([matrix, right]))
@@ -174,9 +172,10 @@ def square_root(
 
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, root = state
-        pivots = diagonal(rest)
-        pivot = jnp.max(pivots)
-        row = _entry(rest, jnp.argmax(pivots)) * lax.rsqrt(jnp.where(pivot > tol, pivot, jnp.inf))
+        pivots = positive_or(diagonal(rest), 0)
+        best = place_of_largest(pivots)
+        pivot = entry(pivots, best)
+        row = entry(rest, best) * lax.rsqrt(jnp.where(pivot > tol, pivot, jnp.inf))
         return rest - row[:, None] * row[None], jnp.where(index[:, None] == k, row[None], root)
 
     start = matrix / size[:, None] / size[None], jnp.zeros_like(matrix)
@@ -195,7 +194,7 @@ def thin_qr(
 
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, R = state
-        column = _entry(matrix, k, axis=1)
+        column = entry(matrix, k, axis=1)
         shares = mul(basis, column)
         once = column - mul(shares, basis)
         twice = once - mul(mul(basis, once), basis)
@@ -216,8 +215,8 @@ def invert_upper(matrix: Float[Array, "m m"]) -> Float[Array, "m m"]:
 
     def step(k: Array, inverse: Array) -> Array:
         k = m - 1 - k
-        row = _entry(matrix, k)
-        solved = ((index == k) - mul(row, inverse)) / _entry(row, k)
+        row = entry(matrix, k)
+        solved = ((index == k) - mul(row, inverse)) / entry(row, k)
         return jnp.where(index[:, None] == k, solved[None], inverse)
 
     return repeat(m, step, jnp.zeros_like(matrix))

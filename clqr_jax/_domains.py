@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ._blocks import block_starts, for_each_block, suffixes, sweep
-from ._dense import largest
 from ._elimination import eliminate, project_out
 from ._kkt import Stage, System, append
 from ._loops import when
+from ._magnitudes import largest
 from ._relation import AffineRelation, contract, project, unary
 
 

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._dense import Reduced, largest, mul, orthonormalise
+from ._dense import Reduced, mul, orthonormalise
 from ._kkt import Stage, System
+from ._magnitudes import largest
 
 
 class Elimination(NamedTuple):

@@ -1,6 +1,5 @@
 """All of a solve that depends on the matrices alone: units, scaling and factors."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -120,12 +119,9 @@ def _rescale(
     plan = old.plan
     system, D = scale_matrices(matrices, plan, old.units, padding)
 
-    def change(pair: tuple[tuple[Array, ...], tuple[Array, ...]]) -> Array:
-        gaps = [jnp.abs(a - b) - limit * (1 + jnp.abs(b)) for a, b in zip(*pair, strict=True)]
-        return functools.reduce(jnp.logical_or, [jnp.any(gap > 0) for gap in gaps]).astype(
-            D.last.dtype
-        )
+    def differ(a: Array, b: Array) -> Bool[Array, ""]:
+        return jnp.any(jnp.abs(a - b) > 16 * precision(a.dtype).eps * (1 + jnp.abs(b)))
 
-    limit = 16 * precision(D.last.dtype).eps
-    ends = change(((old.system.Q_N, old.system.E_N), (system.Q_N, system.E_N)))
-    return system, D, plan.max(change, (old.system.stages, system.stages), ends) > 0
+    at_end = differ(old.system.Q_N, system.Q_N) | differ(old.system.E_N, system.E_N)
+    stages = old.system.stages.columns, system.stages.columns
+    return system, D, plan.last(lambda pair: differ(*pair), stages, at_end) >= 0

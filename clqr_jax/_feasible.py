@@ -1,7 +1,5 @@
 """The feasible domains of a problem, in its own units and with their offsets."""
 
-import functools
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,17 +8,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ._assemble import data_of, of_one_dtype
 from ._autodiff import refuse_derivatives
-from ._dense import dot, largest, mul, orthonormalise, positive_or, projector_basis
+from ._dense import dot, mul, orthonormalise, positive_or, projector_basis
 from ._devices import partitioned_by_compiler
 from ._elimination import offsets
 from ._factor import Factorization, factor
 from ._fields import read_arrays
-from ._kkt import Stage, append, prepend, split_row
-from ._plan import Method
+from ._kkt import Stage, prepend, split_row
+from ._magnitudes import largest
+from ._plan import Method, Plan
 from ._problem import Problem
 from ._relation import satisfies
 from ._scaling import absurd_stage
-from ._status import last_stage
 from ._substitute import StageFactors, backward_pass
 from ._tolerances import Tolerance, precision
 
@@ -78,9 +76,10 @@ def feasible_domains(
 
 
 def _is_contradictory(
-    stage: Stage, f: StageFactors, row: Array, t: Array, h_next: Array, magnitude: Array
+    entry: tuple[Stage, StageFactors, Array, Array, Array], magnitude: Array
 ) -> Bool[Array, ""]:
     """Whether the least control at the point t fails the equations that elimination dropped."""
+    stage, f, row, t, h_next = entry
     _, c, row_offsets = split_row(row, stage.dynamics)
     m = len(f.to_y)
     c, row_offsets = c + mul(stage.dynamics[:, m:], t), row_offsets + mul(stage.rows[:, m:], t)
@@ -120,10 +119,10 @@ def find_domains(
 
     magnitude = largest(data.costate, data.rows, data.terminal)
     entries = system.stages, factors.stages, data.table, t[:-1], left.h_next
-    by_stage = jax.vmap(functools.partial(_is_contradictory, magnitude=magnitude))(*entries)
     miss_N = largest(dot(system.E_N, t[-1]) + data.terminal)
-    last_empty = last_stage(append(by_stage, _exceeds(miss_N, largest(t[-1], magnitude))))
-    last_empty = jnp.maximum(last_empty, absurd_stage(D, given))
+    at_end, plan = _exceeds(miss_N, largest(t[-1], magnitude)), Plan(problem.horizon)
+    last_empty = plan.last(lambda e: _is_contradictory(e, magnitude), entries, at_end)
+    last_empty = jnp.maximum(last_empty, absurd_stage(D, given, plan))
 
     H, h, T, t = jax.vmap(_in_own_units)(H, h, D.x)
     dimension = jnp.sum(jnp.any(T != 0, axis=1), axis=1, dtype=jnp.int32)

@@ -6,6 +6,7 @@ are eliminated first. The initial condition is written x0 - x_0 = 0, with multip
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,12 +18,41 @@ from ._dense import dot, mul
 from ._plan import Plan
 
 
-class Stage(NamedTuple):
-    """The matrices of a stage, or of all stages along a leading axis."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """The matrices of a stage, or of all stages along a leading axis.
 
-    dynamics: Float[Array, "*N n d"]  # [B A]
-    cost: Float[Array, "*N d d"]  # [R M'; M Q]
-    rows: Float[Array, "*N r d"]  # [D C; 0 E]
+    They are the columns of K that multiply w, in one array: one product then applies them all.
+    """
+
+    columns: Float[Array, "*N d+n+r d"]
+    n: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, cost: Array, dynamics: Array, rows: Array) -> "Stage":
+        """Stack the blocks of one stage."""
+        return cls(jnp.concatenate([cost, dynamics, rows]), len(dynamics))
+
+    @property
+    def cost(self) -> Float[Array, "*N d d"]:
+        """[R M'; M Q]."""
+        return self.columns[..., : self.columns.shape[-1], :]
+
+    @property
+    def constraints(self) -> Float[Array, "*N n+r d"]:
+        """The dynamics above the rows."""
+        return self.columns[..., self.columns.shape[-1] :, :]
+
+    @property
+    def dynamics(self) -> Float[Array, "*N n d"]:
+        """[B A]."""
+        return self.constraints[..., : self.n, :]
+
+    @property
+    def rows(self) -> Float[Array, "*N r d"]:
+        """[D C; 0 E]."""
+        return self.constraints[..., self.n :, :]
 
 
 class System(NamedTuple):
@@ -87,19 +117,13 @@ class Vector:
         """Build a vector of this layout."""
         return Vector(table, jnp.concatenate([x_N, terminal]), initial, self.m)
 
-    def split_as(self, primal: "Vector", dual: "Vector") -> "Vector":
-        """Take states and controls from one vector and multipliers from another."""
-        columns = np.arange(self.table.shape[1])[None] < self.m + self.n
-        last = jnp.where(np.arange(len(self.last)) < self.n, primal.last, dual.last)
-        return Vector(jnp.where(columns, primal.table, dual.table), last, dual.initial, self.m)
-
     def filled(self, value: Array | float) -> "Vector":
         """Return the vector of this layout that has one value everywhere."""
         return jax.tree.map(lambda part: jnp.full_like(part, value), self)
 
     def dual(self) -> "Vector":
         """Return this vector with zeros for states and controls."""
-        return self.split_as(self.filled(0), self)
+        return combine(self.filled(0), self)
 
     def __abs__(self) -> "Vector":
         return jax.tree.map(jnp.abs, self)
@@ -109,6 +133,13 @@ class Vector:
 
     def __mul__(self, other: "Vector") -> "Vector":
         return jax.tree.map(jnp.multiply, self, other)
+
+
+def combine(primal: Vector, dual: Vector) -> Vector:
+    """Take states and controls from one vector and multipliers from another."""
+    columns = np.arange(dual.table.shape[1])[None] < dual.m + dual.n
+    last = jnp.where(np.arange(len(dual.last)) < dual.n, primal.last, dual.last)
+    return Vector(jnp.where(columns, primal.table, dual.table), last, dual.initial, dual.m)
 
 
 def split_row(row: Float[Array, " d+n+r"], dynamics: Float[Array, "n d"]) -> list[Array]:
@@ -129,26 +160,21 @@ def append(rest: Array, last: Array) -> Array:
 
 def multiply(system: System, z: Vector, *, absolute: bool = False) -> Vector:
     """Return K z, or |K| z."""
-    shift = 1 if absolute else -1
 
-    def entries(matrix: Array) -> Array:
-        return jnp.abs(matrix) if absolute else matrix
+    def apply(stage: Stage, row: Array, product: Callable[[Array, Array], Array] = mul) -> Array:
+        stage = jax.tree.map(jnp.abs, stage) if absolute else stage
+        slope = product(row, stage.columns)
+        return jnp.concatenate([slope, product(stage.constraints, row[: len(slope)])])
 
-    def stage_row(entry: tuple[Stage, Array, Array, Array]) -> Array:
-        stage, row, costate_in, x_next = entry
-        F, cost, rows = map(entries, stage)
-        w, costate, y = split_row(row, F)
-        slope = (
-            mul(w, cost) + mul(costate, F) + mul(y, rows) + shift * jnp.pad(costate_in, (z.m, 0))
-        )
-        return jnp.concatenate([slope, mul(F, w) + shift * x_next, mul(rows, w)])
-
-    x, costates = z.x, prepend(z.initial, z.costate)
-    table = system.plan.map(stage_row, (system.stages, z.table, costates[:-1], x[1:]))
-    product = mul if system.plan.looped else dot
-    Q_N, E_N = entries(system.Q_N), entries(system.E_N)
-    slope_N = product(z.x_N, Q_N) + product(z.terminal, E_N) + shift * costates[-1]
-    return z.like(table, slope_N, product(E_N, z.x_N), shift * x[0])
+    table = system.plan.map(lambda entry: apply(*entry), (system.stages, z.table))
+    end = Stage(jnp.concatenate([system.Q_N, system.E_N]), 0)
+    last = apply(end, z.last, mul if system.plan.looped else dot)
+    # What is left are the terms that tie a stage to its neighbours, -λ_i and -x_{i+1}.
+    x, costates, join = z.x, prepend(z.initial, z.costate), jnp.add if absolute else jnp.subtract
+    m, n, r = z.m, z.n, z.rows.shape[1]
+    ties = jnp.pad(costates[:-1], ((0, 0), (m, n + r))) + jnp.pad(x[1:], ((0, 0), (m + n, r)))
+    last = join(last, jnp.pad(costates[-1], (0, len(system.E_N))))
+    return Vector(join(table, ties), last, join(0, x[0]), z.m)
 
 
 def residual(system: System, data: Vector, z: Vector) -> Vector:
@@ -159,10 +185,9 @@ def residual(system: System, data: Vector, z: Vector) -> Vector:
 def objective(system: System, data: Vector, z: Vector) -> Float[Array, ""]:
     """Return the cost of the trajectory in z."""
 
-    def stage_cost(entry: tuple[Array, Array, Array]) -> Array:
-        hessian, slope, row = entry
+    def cost(hessian: Array, slope: Array, row: Array) -> Array:
         w = row[: len(hessian)]
         return jnp.sum((mul(w, hessian) / 2 + slope[: len(w)]) * w)
 
-    last = stage_cost((system.Q_N, data.last, z.last))
-    return system.plan.sum(stage_cost, (system.stages.cost, data.table, z.table), last)
+    stages, last = (system.stages, data.table, z.table), cost(system.Q_N, data.last, z.last)
+    return system.plan.sum(lambda entry: cost(entry[0].cost, *entry[1:]), stages, last)

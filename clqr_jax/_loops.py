@@ -64,7 +64,7 @@ def until_done(
 
     def body(state: tuple[Array, T]) -> tuple[Array, T]:
         index, value = state
-        return index + 1, vary_together(select(done(value), value, step(index, value)), value)
+        return index + 1, vary_together(_update(~done(value), step(index, value), value), value)
 
     state = jnp.int32(0), vary_together(start)
     return lax.while_loop(lambda s: (s[0] < count) & max_over_members(~done(s[1])), body, state)[1]
@@ -75,7 +75,7 @@ def when(needed: Bool[Array, ""], work: Callable[[], T], otherwise: T) -> T:
     otherwise = vary_together(otherwise, needed)
     return lax.cond(
         max_over_members(needed),
-        lambda: vary_together(select(needed, work(), otherwise), otherwise),
+        lambda: vary_together(_update(needed, work(), otherwise), otherwise),
         lambda: otherwise,
     )
 
@@ -83,6 +83,21 @@ def when(needed: Bool[Array, ""], work: Callable[[], T], otherwise: T) -> T:
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
     """`jnp.where` on pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def _update(needed: Bool[Array, ""], new: T, old: T) -> T:
+    """Take the result of work that ran because some member needed it, for those members."""
+    return select(_for_this_member(needed), new, old)
+
+
+@custom_vmap
+def _for_this_member(needed: Bool[Array, ""]) -> Bool[Array, ""]:
+    return jnp.array(True)  # Outside `vmap` there is no other member, and XLA drops the choice.
+
+
+@_for_this_member.def_vmap
+def _for_each_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, bool]:
+    return needed, True
 
 
 @custom_vmap

@@ -125,7 +125,7 @@ def _recover(problem: Problem, z: Vector, plan: Plan, rank_tol: Tolerance | None
     stages, to_rows = jax.vmap(_base_relation, (0, 0, None))(
         system.stages, slopes.table[:, :d], tol
     )
-    end = Stage(jnp.zeros_like(system.Q_N), system.Q_N, system.E_N)
+    end = Stage.of(system.Q_N, jnp.zeros_like(system.Q_N), system.E_N)
     last, to_terminal = _base_relation(end, slopes.x_N, tol)
     find_costates = _costates_by_tree if plan.parallel else _costates_by_sweep
     costates = find_costates(append(stages, last), tol)

@@ -6,10 +6,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from ._blocks import BLOCK, block_starts, suffixes, sweep
-from ._dense import largest, mul
+from ._dense import mul
 from ._domains import successor_domains
 from ._elimination import Elimination, eliminate, eliminate_terminal
 from ._kkt import System, append, prepend
+from ._magnitudes import largest
 from ._riccati import Interval, margin, riccati_step
 from ._substitute import Factors, StageFactors, with_blocks
 from ._tolerances import precision
@@ -43,9 +44,10 @@ def _costs_to_go(system: System, eliminations: Elimination) -> Float[Array, "blo
     start = jax.vmap(Interval.empty)(append(lent[1:], system.Q_N))
     entries = system.stages.cost, eliminations
     totals, _ = sweep(lambda t, e: (t.extend(*e), None), start, entries, reverse=True)
-    totals = totals._replace(P=totals.P - lent)
-    beyond = suffixes(Interval.compose, totals, Interval.empty(jnp.zeros_like(system.Q_N)))
-    return beyond.P + start.P
+    stacked = jnp.stack(totals._replace(P=totals.P - lent), axis=1)
+    nothing = jnp.stack(Interval.empty(jnp.zeros_like(system.Q_N)))
+    beyond = suffixes(lambda a, b: jnp.stack(Interval(*a).compose(Interval(*b))), stacked, nothing)
+    return Interval(*jnp.unstack(beyond, axis=1)).P + start.P
 
 
 def factor(system: System, rank_tol: Float[Array, ""]) -> Factors:

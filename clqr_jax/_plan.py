@@ -6,14 +6,16 @@ from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ._cpu import as_one_kernel, fits_one_kernel, member_by_member, on_one_cpu
 from ._loops import scan
+from ._magnitudes import larger, most
 from ._problem import Problem
 
 Method = Literal["auto", "sequential", "parallel"]
 T = TypeVar("T")
+Test = Callable[[Any], Bool[Array, ""]]
 
 # On an accelerator each stage of a sweep costs kernel launches, and the scans of the parallel
 # method launch about as many kernels as a sweep over this many stages.
@@ -57,8 +59,21 @@ class Plan:
         return self._reduce(function, stages, start, jnp.add, jnp.sum)
 
     def max(self, function: Callable[[Any], T], stages: PyTree, start: T) -> T:
-        """Return the entrywise maximum of `start` and a function's values, none negative."""
-        return self._reduce(function, stages, start, jnp.maximum, jnp.max)
+        """Return the largest magnitudes among `start` and a function's values, entry by entry."""
+        return self._reduce(function, stages, start, larger, most)
+
+    def last(self, test: Test, stages: PyTree, at_end: Bool[Array, ""]) -> Int[Array, ""]:
+        """Return the last stage that passes a test, or -1. `at_end` speaks for stage N."""
+        return self._highest(jnp.arange(self.horizon + 1) + 1, test, stages, at_end) - 1
+
+    def first(self, test: Test, stages: PyTree, at_end: Bool[Array, ""]) -> Int[Array, ""]:
+        """Like `last`, but return the first."""
+        rank = self._highest(self.horizon + 1 - jnp.arange(self.horizon + 1), test, stages, at_end)
+        return jnp.where(rank > 0, self.horizon + 1 - rank, -1)
+
+    def _highest(self, ranks: Array, test: Test, stages: PyTree, at_end: Array) -> Array:
+        ranks = jnp.int32(ranks)
+        return self.max(lambda e: e[0] * test(e[1]), (ranks[:-1], stages), ranks[-1] * at_end)
 
     def _reduce(
         self, function: Callable[[Any], T], stages: PyTree, start: T, join: Any, reduction: Any
@@ -68,7 +83,7 @@ class Plan:
 
         if self.looped:
             return scan(step, start, stages, length=self.horizon)[0]
-        totals = jax.tree.map(lambda a: reduction(a, axis=0, initial=0), self.map(function, stages))
+        totals = jax.tree.map(lambda a: reduction(a, axis=0), self.map(function, stages))
         return jax.tree.map(join, start, totals)
 
     def fused(self, function: Callable[..., T]) -> Callable[..., T]:

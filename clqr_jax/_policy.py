@@ -11,11 +11,12 @@ from . import _penalty
 from ._assemble import data_of, of_one_dtype
 from ._autodiff import refuse_derivatives
 from ._checked import solve_primal
-from ._dense import dot, largest, positive_or
+from ._dense import dot, positive_or
 from ._devices import partitioned_by_compiler
 from ._factor import Factorization, factor
 from ._kkt import Vector
 from ._loops import select, when
+from ._magnitudes import largest
 from ._plan import Method
 from ._problem import Problem
 from ._rescue import usual_weight

@@ -6,13 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ._dense import diagonal, largest, positive_or
-from ._kkt import System, Vector, append, multiply, residual
-from ._loops import until_done
-from ._status import last_stage
+from ._dense import diagonal, positive_or
+from ._kkt import System, Vector, combine, multiply, residual
+from ._loops import until_done, when
+from ._magnitudes import bits, largest
 from ._tolerances import error_as_residual, precision
 
 
@@ -31,15 +30,13 @@ class Target(NamedTuple):
     def of(cls, system: System, data: Vector, derivative: Bool[Array, ""]) -> "Target":
         """Set the scales. A derivative needs accuracy only relative to what drives it."""
 
-        def at_stage(entry: tuple[Array, Array]) -> Array:
-            cost, slope = entry
-            return jnp.abs(slope[: len(cost)]) / jnp.maximum(jnp.abs(diagonal(cost)), 1)
+        def moved(cost: Array, slope: Array) -> Array:
+            return largest(slope[: len(cost)] / jnp.maximum(jnp.abs(diagonal(cost)), 1))
 
-        last = jnp.pad(at_stage((system.Q_N, data.last)), (data.m, 0))
-        reach = jnp.max(system.plan.max(at_stage, (system.stages.cost, data.table), last))
-        return cls(
-            system, data, reach, jnp.where(derivative, reach, precision(reach.dtype).eps * reach)
-        )
+        stages, last = (system.stages, data.table), moved(system.Q_N, data.last)
+        reach = system.plan.max(lambda entry: moved(entry[0].cost, entry[1]), stages, last)
+        least = jnp.where(derivative, reach, precision(reach.dtype).eps * reach)
+        return cls(system, data, reach, least)
 
 
 class Candidate(NamedTuple):
@@ -57,7 +54,7 @@ class Candidate(NamedTuple):
 
     def size(self, target: Target) -> Float[Array, ""]:
         """Return the size of the trajectory."""
-        return jnp.maximum(jnp.max(self.peaks), target.least)
+        return largest(self.peaks, target.least)
 
 
 class Iterate(NamedTuple):
@@ -85,13 +82,9 @@ def _ratio(value: Array, size: Array) -> Array:
 
 
 def _peaks(system: System, vector: Vector) -> Float[Array, " d+n+r"]:
-    """Return the largest magnitude over time in each column, with inf for NaN."""
-
-    def magnitude(row: Array) -> Array:
-        return jnp.where(jnp.isnan(row), jnp.inf, jnp.abs(row))
-
+    """Return the largest magnitude over time in each column."""
     ends = jnp.pad(jnp.concatenate([vector.x_N, vector.initial]), (vector.m, vector.rows.shape[1]))
-    return system.plan.max(magnitude, vector.table, magnitude(ends))
+    return system.plan.max(lambda row: row, vector.table, ends)
 
 
 def quick_check(target: Target, candidate: Candidate) -> Float[Array, ""]:
@@ -101,18 +94,21 @@ def quick_check(target: Target, candidate: Candidate) -> Float[Array, ""]:
     sensitive, and their rounding alone then calls for a refinement step.
     """
     size, r = candidate.size(target), candidate.residual
-    stationarity, constraints = jnp.split(_peaks(target.system, r), [r.m + r.n])
-    constraints = jnp.concatenate([constraints, r.terminal])
+    by_column = jnp.split(_peaks(target.system, r), [r.m + r.n])
+    stationarity, constraints = largest(by_column[0]), largest(by_column[1], r.terminal)
     return largest(_ratio(stationarity, jnp.maximum(size, target.reach)), _ratio(constraints, size))
 
 
 def violated_stage(target: Target, candidate: Candidate, tol: Array) -> Int[Array, ""]:
     """Return the last stage whose constraints clearly do not hold, or -1."""
-    r, floor = candidate.residual, precision(tol.dtype).floor * tol * candidate.size(target)
-    by_stage = append(jnp.max(jnp.abs(r.dual().table), axis=1), largest(r.terminal))
-    return last_stage(by_stage > jnp.maximum(floor, largest(by_stage) / 100))
+    r, plan = candidate.residual, target.system.plan
+    floor = precision(tol.dtype).floor * tol * candidate.size(target)
+    constraints, at_end = r.table[:, r.m + r.n :], largest(r.terminal)
+    clear = jnp.maximum(floor, plan.max(largest, constraints, at_end) / 100)
+    return plan.last(lambda row: largest(row) > clear, constraints, at_end > clear)
 
 
+@jax.jit
 def _assess(
     target: Target, old: Vector, correction: Vector
 ) -> tuple[Candidate, Vector, Array, Array]:
@@ -125,12 +121,10 @@ def _assess(
     z, size, limits = new.z, new.size(target), precision(new.peaks.dtype)
     terms = multiply(target.system, abs(z), absolute=True) + abs(target.data)
     # An equation such as x_N = 0 has no terms to speak of, so the trajectory's size counts too.
-    floors = z.split_as(
-        z.filled(limits.floor * jnp.maximum(size, target.reach)), z.filled(size / 4)
-    )
+    floors = combine(z.filled(limits.floor * jnp.maximum(size, target.reach)), z.filled(size / 4))
     ratios = jax.tree.map(_ratio, new.residual, terms + floors)
     change = _peaks(target.system, correction)[: len(new.peaks)] - 32 * limits.eps * target.reach
-    error = _ratio(jnp.maximum(change, 0), jnp.maximum(new.peaks, jnp.max(new.peaks) / 32))
+    error = _ratio(jnp.maximum(change, 0), jnp.maximum(new.peaks, largest(new.peaks) / 32))
     return new, terms, largest(_peaks(target.system, ratios), ratios.terminal), largest(error)
 
 
@@ -142,9 +136,8 @@ def _with_rounding(iterate: Iterate, index: Array) -> Vector:
     """
 
     def noisy(r: Array, terms: Array) -> Array:
-        info = jnp.finfo(terms.dtype)
-        bits = lax.bitcast_convert_type(terms, jnp.dtype(f"int{info.bits}"))
-        return r + jnp.where((bits ^ index) & 1, terms, -terms) * (float(info.eps) / 4)
+        signed = jnp.where((bits(terms) ^ index) & 1, terms, -terms)
+        return r + signed * (precision(terms.dtype).eps / 4)
 
     r = iterate.candidate.residual
     return dataclasses.replace(jax.tree.map(noisy, r, iterate.terms), initial=r.initial)
@@ -159,18 +152,22 @@ def refine(
     wanted: Bool[Array, ""],
 ) -> Iterate:
     """Correct `start` with an approximate solver until it is accurate or stops improving."""
-    eps, assess = precision(tol.dtype).eps, target.system.plan.fused(_assess)
+    eps = precision(tol.dtype).eps
 
     def step(index: Array, old: Iterate) -> Iterate:
-        assessed = assess(target, old.candidate.z, solve(_with_rounding(old, index)))
+        # Step 0 only assesses the start, inside the loop so that `_assess` is compiled once.
+        correction = when(index > 0, lambda: solve(_with_rounding(old, index - 1)), zero)
+        candidate, terms, *figures = _assess(target, old.candidate.z, correction)
+        backward_error, change = (jnp.where(index > 0, figure, jnp.inf) for figure in figures)
         # One correction can be small by chance, so the one before it counts as well.
-        error = jnp.maximum(assessed[-1], jnp.where(index == 0, 0, old.change))
-        new = Iterate(*assessed, error, old.done)
+        error = jnp.maximum(change, jnp.where(index == 1, 0, old.change))
+        new = Iterate(candidate, terms, backward_error, change, error, old.done)
         falling = new.backward_error < 0.6 * old.backward_error
         settled = (new.backward_error <= 16 * eps) | ~falling
         converging = (new.merit > tol / 16) & (new.change < 0.6 * old.change)
-        return new._replace(done=settled & ~converging)
+        return new._replace(done=(index > 0) & settled & ~converging)
 
-    unknown = jnp.full_like(tol, jnp.inf)
-    first = Iterate(*assess(target, start, start.filled(0))[:2], unknown, unknown, unknown, ~wanted)
-    return until_done(steps, step, first, lambda iterate: iterate.done)
+    unknown, zero = jnp.full_like(tol, jnp.inf), start.filled(0)
+    unassessed = Candidate(start, zero, jnp.zeros(start.m + start.n, tol.dtype))
+    first = Iterate(unassessed, zero, unknown, unknown, unknown, ~wanted)
+    return until_done(steps + 1, step, first, lambda iterate: iterate.done)

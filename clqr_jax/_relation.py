@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from ._dense import dot, largest, positive_or
+from ._dense import dot, positive_or
 from ._elimination import project_out
 from ._fields import read_arrays
+from ._magnitudes import largest
 from ._tolerances import Tolerance, or_default, precision, rank_tolerance, read_tolerance
 
 

@@ -1,11 +1,9 @@
 """What happens when elimination fails its check: solve another way, or find out why not.
 
-The rescue climbs a ladder of penalty weights. Its first rung looks for a proof of
-infeasibility; the others refine against the true KKT equations. It is sequential for both
-methods.
+The rescue climbs a ladder of penalty weights. Two rungs look for a proof of infeasibility; the
+others refine against the true KKT equations. It is sequential for both methods.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -13,18 +11,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from . import _penalty
-from ._dense import largest, positive_or
-from ._kkt import System, Vector, multiply
+from ._certificate import Certificate
+from ._dense import positive_or
+from ._kkt import System, Vector
 from ._loops import select, until_done
+from ._magnitudes import largest
 from ._penalty import PenaltyFactors
 from ._refine import Iterate, Target, refine
-from ._status import Status, last_stage
+from ._status import Status
 from ._tolerances import precision
 
-# √ρ = eps ** -exponent. After the proof of infeasibility come the usual weight, a heavier one
-# for barely controllable plants, and a lighter one for indefinite costs.
-_EXPONENTS = (0.85, 0.5, 0.69, 0.35)
-_HEAVY = 2
+# √ρ = eps ** -exponent. After the usual weight come a probe for the most nearly feasible
+# trajectory, the proof of infeasibility, a heavier weight for barely controllable plants, and a
+# lighter one for indefinite costs.
+_EXPONENTS = (0.5, 0.6, 0.85, 0.69, 0.35)
+_USUAL, _PROBE, _PROOF, _HEAVY, _LIGHT = range(5)
 _STEPS = 20
 _DEFINITE, _FLAT, _CONCAVE, _UNKNOWN = range(4)
 
@@ -52,6 +53,7 @@ class _Search(NamedTuple):
 
     best: Outcome  # of the rungs that found the cost definite
     stalled_at: Float[Array, ""]  # its backward error, if that alone keeps it from passing
+    nearest: Float[Array, ""]  # see `Certificate.nearest`
     infeasible: Bool[Array, ""]
     curvature: Int[Array, ""]  # the mildest verdict of any rung
     curvature_stage: Int[Array, ""]
@@ -61,31 +63,18 @@ class _Search(NamedTuple):
 
 def usual_weight(system: System) -> Float[Array, ""]:
     """Return √ρ of the first rung that solves: more where some costs far exceed the typical."""
-    stiffest = jnp.maximum(largest(system.stages.cost, system.Q_N), 1)
-    return stiffest**0.25 * precision(stiffest.dtype).eps ** -_EXPONENTS[1]
+    stiffest = system.plan.max(lambda s: largest(s.cost), system.stages, largest(system.Q_N))
+    return jnp.maximum(stiffest, 1) ** 0.25 * precision(stiffest.dtype).eps ** -_EXPONENTS[_USUAL]
 
 
-def _after_test(search: _Search, target: Target, z: Vector, seen: Evidence, tol: Array) -> _Search:
-    """Test the multipliers y in z as a Farkas certificate for the constraints G w + g = 0.
-
-    Any feasible trajectory has an entry of size |g'y| / |G'y|₁ or more, and the offsets here are
-    of size 1. Unless elimination too met a contradiction, that bound must be out of all
-    proportion. A slight contradiction does not end the search, as it may be within `tol`.
-    """
-
-    def add_up(vector: Vector) -> Array:
-        return jnp.sum(vector.table) + jnp.sum(vector.last) + jnp.sum(vector.initial)
-
-    y, eps = z.dual(), precision(tol.dtype).eps
-    total = positive_or(add_up(abs(y)), 1)
-    leak, gap = (
-        add_up(abs(multiply(target.system, y))) / total,
-        abs(add_up(target.data * y)) / total,
-    )
-    radius = gap / jnp.maximum(leak, eps)
-    suspected = (seen.violated >= 0) & seen.settled
-    infeasible = (radius > 1e10) | suspected & (radius > eps**-0.3) & (leak < eps**0.75)
-    return search._replace(infeasible=infeasible, done=infeasible & (gap > jnp.sqrt(tol)))
+def _after_test(
+    search: _Search, rung: Array, weight: Array, found: Certificate, seen: Evidence, tol: Array
+) -> _Search:
+    """Take in a certificate. A slight contradiction does not end the search: `tol` may allow it."""
+    nearest = jnp.where(rung == _PROBE, found.nearest(weight), search.nearest)
+    infeasible = (rung == _PROOF) & found.proves(nearest, (seen.violated >= 0) & seen.settled)
+    done = infeasible & (found.gap > jnp.sqrt(tol))
+    return search._replace(nearest=nearest, infeasible=infeasible, done=done)
 
 
 def _after_solve(
@@ -97,9 +86,9 @@ def _after_solve(
     small residual. So it must reach rounding level, unless the heavy one leaves the same
     residual, which shows that the rows themselves disagree by that much.
     """
-    negative, flat = jnp.any(factors.concave), jnp.any(factors.flat)
+    negative, flat = factors.concave_at >= 0, factors.flat_at >= 0
     curvature = jnp.int32(jnp.where(negative, _CONCAVE, jnp.where(flat, _FLAT, _DEFINITE)))
-    stage = last_stage(jnp.where(negative, factors.concave, factors.flat))
+    stage = jnp.where(negative, factors.concave_at, factors.flat_at)
 
     strictness = jnp.where(heavy, 1, jnp.clip(tol / (32 * precision(tol.dtype).eps), 1, 1e4))
     merit = jnp.minimum(jnp.maximum(found.merit, strictness * found.backward_error), 1)
@@ -110,10 +99,9 @@ def _after_solve(
     better = (curvature == _DEFINITE) & (merit < earlier.residual) & ~vouched
     this = earlier._replace(z=found.candidate.z, residual=merit, weight=factors.weight)
     best = select(better, this, earlier)
-    return _Search(
+    return search._replace(
         best=best,
         stalled_at=jnp.where(better & (found.merit <= tol), found.backward_error, 0),
-        infeasible=search.infeasible,
         curvature=jnp.minimum(curvature, search.curvature),
         curvature_stage=jnp.where(curvature < search.curvature, stage, search.curvature_stage),
         confirmed=search.confirmed | negative & (merit <= tol),
@@ -135,32 +123,36 @@ def _verdict(search: _Search, tol: Array, seen: Evidence) -> Outcome:
     return search.best._replace(status=status, stage=stage)
 
 
-def rescue(
-    target: Target, tol: Array, needed: Array, seen: Evidence, *, derivative: bool
-) -> Outcome:
-    """Solve by penalties, or name the failure. A derivative skips the test of feasibility."""
-    weights = jnp.array([precision(tol.dtype).eps ** -power for power in _EXPONENTS], tol.dtype)
-    stiffness = usual_weight(target.system) / weights[1]
-    skipped, offsets, zero = int(derivative), target.data.dual(), target.data.filled(0)
-    offset_size = positive_or(largest(*jax.tree.leaves(offsets)), 1)
-    offsets = jax.tree.map(lambda part: part / offset_size, offsets)
+def _climb(rung: Array, search: _Search, target: Target, seen: Evidence, tol: Array) -> _Search:
+    """Try one rung. A test of feasibility asks for the least feasible trajectory."""
+    system, offsets = target.system, target.data.dual()
+    testing = (rung == _PROBE) | (rung == _PROOF)
+    size = system.plan.max(largest, offsets.table, largest(offsets.last, offsets.initial))
+    offsets = jax.tree.map(lambda part: part / positive_or(size, 1), offsets)
+    posed = target._replace(data=select(testing, offsets, target.data))
 
-    def climb(index: Array, search: _Search) -> _Search:
-        rung = index + skipped
-        testing = rung == 0
-        # The test of feasibility asks for the least trajectory that meets the constraints.
-        posed = target._replace(data=select(testing, offsets, target.data))
-        weight = weights[rung] * jnp.where(testing, 1, stiffness)
-        factors = _penalty.factor(posed.system, weight, unit_cost=testing)
-        correct = functools.partial(_penalty.substitute, posed.system, factors)
-        found = refine(posed, correct, zero, tol, jnp.where(testing, 1, _STEPS), ~search.done)
-        climbed = _after_solve(search, factors, found, rung == _HEAVY, tol)
-        if derivative:
-            return climbed
-        return select(testing, _after_test(search, posed, found.candidate.z, seen, tol), climbed)
+    weights = jnp.array([precision(tol.dtype).eps ** -power for power in _EXPONENTS], tol.dtype)
+    weight = weights[rung] * jnp.where(testing, 1, usual_weight(system) / weights[_USUAL])
+    factors = _penalty.factor(system, weight, unit_cost=testing)
+
+    def correct(residual: Vector) -> Vector:
+        z = _penalty.substitute(system, factors, residual)
+        return select(testing, z.dual(), z)
+
+    steps = jnp.where(testing, 1, _STEPS)
+    found = refine(posed, correct, offsets.filled(0), tol, steps, ~search.done)
+    tested = _after_test(search, rung, weight, Certificate.of(posed, found.candidate), seen, tol)
+    return select(testing, tested, _after_solve(search, factors, found, rung == _HEAVY, tol))
+
+
+def rescue(target: Target, tol: Array, needed: Array, seen: Evidence, derivative: Array) -> Outcome:
+    """Solve by penalties, or name the failure. A derivative skips the tests of feasibility."""
+    skipped = 2 * jnp.int32(derivative)
+
+    def step(index: Array, search: _Search) -> _Search:
+        return _climb(jnp.where(index == _USUAL, index, index + skipped), search, target, seen, tol)
 
     none, no, nil = jnp.int32(-1), jnp.array(False), jnp.zeros_like(tol)
-    nothing = Outcome(zero, nil + 1, none, none, nil)
-    start = _Search(nothing, nil, no, jnp.int32(_UNKNOWN), none, no, ~needed)
-    search = until_done(len(_EXPONENTS) - skipped, climb, start, lambda s: s.done)
-    return _verdict(search, tol, seen)
+    nothing = Outcome(target.data.filled(0), nil + 1, none, none, nil)
+    start = _Search(nothing, nil, nil, no, jnp.int32(_UNKNOWN), none, no, ~needed)
+    return _verdict(until_done(len(_EXPONENTS) - skipped, step, start, lambda s: s.done), tol, seen)

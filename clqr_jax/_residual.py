@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from ._assemble import data_of, of_one_dtype, system_of, to_multipliers
-from ._dense import largest
 from ._devices import partitioned_by_compiler
 from ._fields import read_arrays
 from ._kkt import Vector, residual
@@ -28,7 +27,7 @@ class KKTResidual(NamedTuple):
 
     def max(self) -> Float[Array, ""]:
         """Return the largest magnitude."""
-        return largest(*self)
+        return jnp.max(jnp.stack([jnp.max(jnp.abs(part), initial=0) for part in self]))
 
 
 def read_unknowns(problem: Problem, x: ArrayLike, u: ArrayLike, y: Multipliers | None) -> Vector:

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ._dense import cholesky_solve, diagonal, largest, mul, positive_or, solve_square, symmetric
+from ._dense import cholesky_solve, diagonal, mul, positive_or, solve_square, symmetric
 from ._elimination import Elimination
+from ._magnitudes import largest
 
 
 class Gain(NamedTuple):

@@ -7,31 +7,19 @@ alone, and holds powers of two, so scaling itself rounds nothing.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
 from ._assemble import Matrices, stage_matrices, stage_rows
-from ._dense import diagonal, largest, positive_or, symmetric
+from ._dense import diagonal, positive_or, symmetric
 from ._devices import vary_together
-from ._kkt import Stage, System, Vector, append
+from ._kkt import Stage, System, Vector
 from ._loops import repeat
+from ._magnitudes import largest, most, power_of_two
 from ._padding import StageSizes
 from ._plan import Plan
-from ._status import last_stage
 
 _NOISE = 1e-14  # a coupling this far below its row and its column says nothing about units
 _EXTRA_SWEEPS = 4
-
-
-def _power_of_two(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Round down to a power of two."""
-    info = jnp.finfo(value.dtype)
-    bits = lax.bitcast_convert_type(value, jnp.dtype(f"uint{info.bits}"))
-    return lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
-
-
-def _most(values: Array, axis: int) -> Array:
-    return jnp.max(values, axis=axis, initial=0)
 
 
 def _reciprocal(value: Array) -> Array:
@@ -61,13 +49,13 @@ def _balance(matrices: Matrices, plan: Plan, cost: Float[Array, " d"]) -> Float[
     """
     n, m = matrices.stage["B"].shape[-2:]
     none = [jnp.zeros_like(cost, shape=(n, size)) for size in (m, n)]
-    links = jnp.hstack(plan.max(*matrices.by_stage(lambda f: [abs(f["B"]), abs(f["A"])]), none))
-    nearby = jnp.minimum(_most(links, 1)[:, None], _most(links, 0)[None])
+    links = jnp.hstack(plan.max(*matrices.by_stage(lambda f: [f["B"], f["A"]]), none))
+    nearby = jnp.minimum(most(links, 1)[:, None], most(links, 0)[None])
     links = jnp.where((links > _NOISE * nearby) & ~jnp.eye(n, m + n, m, dtype=bool), links, 0)
 
     def sweep(_: Array, weights: Array) -> Array:
-        outflow = jnp.maximum(cost, _most(links * weights[m:, None], 0))
-        inflow = _reciprocal(_most(links * _reciprocal(weights)[None], 1))
+        outflow = jnp.maximum(cost, most(links * weights[m:, None], 0))
+        inflow = _reciprocal(most(links * _reciprocal(weights)[None], 1))
         both = jnp.sqrt(outflow[m:]) * jnp.sqrt(inflow)
         # A state that affects nothing adds up its inflow over the horizon.
         one_sided = jnp.maximum(outflow[m:], inflow / max(plan.horizon, 1) ** 0.5)
@@ -85,21 +73,19 @@ def find_units(matrices: Matrices, plan: Plan) -> Float[Array, " d"]:
 
     # A variable tied to the others by rows alone takes its weight from those rows.
     def from_rows(f: dict[str, Array]) -> Array:
-        rows = jnp.abs(stage_rows(f))
-        return _most(rows * _reciprocal(_most(rows * known[None], 1))[:, None], 0)
+        rows = stage_rows(f)
+        return most(rows * _reciprocal(most(rows * known[None], 1))[:, None], 0)
 
     weights = positive_or(weights, plan.max(*matrices.by_stage(from_rows), jnp.zeros_like(cost)))
     weights = positive_or(weights, positive_or(largest(weights), 1))
     limit = float(jnp.finfo(weights.dtype).max) ** 0.49
     # The odd factor keeps round costs away from the points where rounding changes its mind.
-    return _power_of_two(jnp.clip(1.37 / weights, 1 / limit, limit))
+    return power_of_two(jnp.clip(1.37 / weights, 1 / limit, limit))
 
 
-def _scale_rows(rows: Float[Array, "r d"], units: Float[Array, " d"]) -> tuple[Array, Array]:
-    """Return the rows with their largest entries between ½ and 1, and the factors."""
-    rows = rows * units[None]
-    factors = _reciprocal(2 * _power_of_two(_most(jnp.abs(rows), 1)))
-    return rows * factors[:, None], factors
+def _row_factors(rows: Float[Array, "r d"], units: Float[Array, " d"]) -> Float[Array, " r"]:
+    """Return what brings each row's largest entry between ½ and 1."""
+    return _reciprocal(2 * power_of_two(most(rows * units[None], 1)))
 
 
 def scale_matrices(
@@ -110,13 +96,12 @@ def scale_matrices(
 
     def scale_stage(f: dict[str, Array], real: tuple[Array, Array] | None) -> tuple[Stage, Array]:
         w, x_next = (units, units[m:]) if real is None else (units * real[0], units[m:] * real[1])
-        raw, costate = stage_matrices(f), _reciprocal(x_next)
-        cost = raw.cost * w[None] * w[:, None]
+        raw = stage_matrices(f)
+        factors = jnp.concatenate([w, _reciprocal(x_next), _row_factors(raw.rows, w)])
+        columns = raw.columns * w[None] * factors[:, None]
         if real is not None:  # A unit cost holds each padded control at zero.
-            cost = cost + jnp.diag(jnp.pad(w[:m] == 0, (0, n)).astype(cost.dtype))
-        rows, factors = _scale_rows(raw.rows, w)
-        stage = Stage(raw.dynamics * w[None] * costate[:, None], cost, rows)
-        return stage, jnp.concatenate([w, costate, factors])
+            columns += jnp.eye(len(columns), m + n, 0, w.dtype) * jnp.pad(w[:m] == 0, (0, n))[None]
+        return Stage(columns, n), factors
 
     first, last, real = units[m:], units[m:], None
     if padding is not None:
@@ -125,15 +110,20 @@ def scale_matrices(
         real = np.hstack([controls, states[:-1]]), states[1:]
     at_stage, stacked = matrices.by_stage(scale_stage)
     stages, table = plan.map(lambda entry: at_stage(*entry), (stacked, real))
-    E_N, terminal = _scale_rows(matrices.E_N, last)
+    terminal = _row_factors(matrices.E_N, last)
+    E_N = matrices.E_N * last[None] * terminal[:, None]
     system = System(stages, symmetric(matrices.Q_N) * last[None] * last[:, None], E_N, plan)
     return system, Vector(table, jnp.concatenate([last, terminal]), _reciprocal(first), m)
 
 
-def absurd_stage(D: Vector, data: Vector) -> Int[Array, ""]:
+def absurd_stage(D: Vector, data: Vector, plan: Plan) -> Int[Array, ""]:
     """Return the last stage with a row 0 = γ, or -1. D drops zero rows, so they are judged here."""
-    stages = jnp.any((D.rows == 0) & (data.rows != 0), axis=1)
-    return last_stage(append(stages, jnp.any((D.terminal == 0) & (data.terminal != 0))))
+
+    def absurd(rows: tuple[Array, Array]) -> Array:
+        factors, offsets = rows
+        return jnp.any((factors == 0) & (offsets != 0))
+
+    return plan.last(absurd, (D.rows, data.rows), absurd((D.terminal, data.terminal)))
 
 
 def unscale(z: Vector, D: Vector) -> Vector:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike, DTypeLike
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from ._loops import max_over_members, select, when
 
@@ -108,17 +108,3 @@ def _raise_when_run(result: T, status: Int[Array, ""], stage: Int[Array, ""]) ->
     ok = when(worst >= _STAGES, call_back, jnp.array(True))
     # Every value and every derivative now depends on the check, so `jit` cannot drop it.
     return select(ok, result, jax.tree.map(jnp.zeros_like, result))
-
-
-def first_stage(flags: Bool[Array, " stages"]) -> Int[Array, ""]:
-    """Return the first flagged stage, or -1."""
-    return jax.lax.argmax(jnp.pad(flags, (1, 0)), 0, jnp.int32) - 1
-
-
-def last_stage(flags: Bool[Array, " stages"]) -> Int[Array, ""]:
-    """Return the last flagged stage, which a backward sweep meets first, or -1."""
-    return (
-        len(flags)
-        - 1
-        - jax.lax.argmax(jnp.pad(flags[::-1], (0, 1), constant_values=True), 0, jnp.int32)
-    )

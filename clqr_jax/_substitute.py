@@ -5,11 +5,12 @@ rolls the trajectory out and undoes the row operations, which gives the multipli
 solve, each refinement step and each derivative is one call of `substitute`.
 """
 
-import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Float
 
@@ -141,26 +142,25 @@ def substitute(factors: Factors, data: Vector) -> Vector:
 @custom_vmap
 def substitute_sharing_work(factors: Factors, data: Vector, plan: Plan) -> Vector:
     """`substitute`, which `vmap` over many values of x0 alone turns into one matrix product."""
-    return plan.fused(substitute)(factors, data)
+    return substitute(factors, data)
 
 
 @substitute_sharing_work.def_vmap
 def _superpose(
     size: int, batched: list[Any], factors: Factors, data: Vector, plan: Plan
 ) -> tuple[Vector, Vector]:
-    single, flags = plan.fused(substitute), batched[:2]
-    everything = jax.tree.map(lambda _: True, data)
+    flags, everything = batched[:2], jax.tree.map(lambda _: True, data)
     if not (flags[1].initial and sum(jax.tree.leaves(flags)) == 1 and size > 2 * data.n):
         axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(flags))
-        return jax.vmap(single, axes)(factors, data), everything
+        return jax.vmap(substitute, axes)(factors, data), everything
 
-    unit = jnp.eye(data.n, dtype=data.initial.dtype)
-    from_origin = dataclasses.replace(data, initial=jnp.zeros_like(unit[0]))
-    from_origin, unit = vary_together((from_origin, unit))
-    zero = from_origin.filled(0)
-    responses = jax.vmap(lambda x0: single(factors, dataclasses.replace(zero, initial=x0)))(unit)
+    def respond(unit: Float[Array, " n+1"]) -> Vector:
+        """Solve for one coordinate of x0 alone, or for all the other data."""
+        others = Vector(unit[-1] * data.table, unit[-1] * data.last, unit[:-1], data.m)
+        return plan.fused(substitute)(factors, others)
 
-    def combine(response: Array, drift: Array) -> Array:
-        return jnp.tensordot(data.initial, response, 1, precision="highest") + drift[None]
-
-    return jax.tree.map(combine, responses, single(factors, from_origin)), everything
+    units = vary_together(jnp.eye(data.n + 1, dtype=data.initial.dtype), factors, data.table)
+    responses = lax.map(respond, units) if plan.small else jax.vmap(respond)(units)
+    weights = jnp.pad(data.initial, ((0, 0), (0, 1)), constant_values=1)
+    combine = functools.partial(jnp.tensordot, weights, axes=1, precision="highest")
+    return jax.tree.map(combine, responses), everything
