@@ -38,6 +38,12 @@ class Target(NamedTuple):
         least = jnp.where(derivative, reach, precision(reach.dtype).eps * reach)
         return cls(system, data, reach, least)
 
+    def offset_size(self) -> Float[Array, ""]:
+        """Return the largest offset of a constraint, x0 included."""
+        b = self.data
+        ends = largest(b.terminal, b.initial)
+        return self.system.plan.max(lambda row: largest(row[b.m + b.n :]), b.table, ends)
+
 
 class Candidate(NamedTuple):
     """An approximate solution."""
@@ -121,7 +127,9 @@ def _assess(
     z, size, limits = new.z, new.size(target), precision(new.peaks.dtype)
     terms = multiply(target.system, abs(z), absolute=True) + abs(target.data)
     # An equation such as x_N = 0 has no terms to speak of, so the trajectory's size counts too.
-    floors = combine(z.filled(limits.floor * jnp.maximum(size, target.reach)), z.filled(size / 4))
+    # But however large it is, it cannot excuse a miss as large as the data that drive it.
+    excuse = jnp.minimum(size / 4, largest(target.offset_size(), target.reach) / limits.accept**0.5)
+    floors = combine(z.filled(limits.floor * jnp.maximum(size, target.reach)), z.filled(excuse))
     ratios = jax.tree.map(_ratio, new.residual, terms + floors)
     change = _peaks(target.system, correction)[: len(new.peaks)] - 32 * limits.eps * target.reach
     error = _ratio(jnp.maximum(change, 0), jnp.maximum(new.peaks, largest(new.peaks) / 32))

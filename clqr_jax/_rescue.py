@@ -127,8 +127,8 @@ def _climb(rung: Array, search: _Search, target: Target, seen: Evidence, tol: Ar
     """Try one rung. A test of feasibility asks for the least feasible trajectory."""
     system, offsets = target.system, target.data.dual()
     testing = (rung == _PROBE) | (rung == _PROOF)
-    size = system.plan.max(largest, offsets.table, largest(offsets.last, offsets.initial))
-    offsets = jax.tree.map(lambda part: part / positive_or(size, 1), offsets)
+    size = positive_or(target.offset_size(), 1)
+    offsets = jax.tree.map(lambda part: part / size, offsets)
     posed = target._replace(data=select(testing, offsets, target.data))
 
     weights = jnp.array([precision(tol.dtype).eps ** -power for power in _EXPONENTS], tol.dtype)
