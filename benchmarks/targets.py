@@ -117,7 +117,7 @@ def compilation() -> Iterator[Row]:
         )
 
     for method, target in ("sequential", 25), ("parallel", 80):
-        result = alternate(lambda: measure.compile_time(solver(method), problem), plain, 0, 1)
+        result = alternate(lambda: measure.compile_time(solver(method), problem), plain, 0, 3)
         yield _row(f"compile {method} at {_label(REFERENCE)}", "plain Riccati", result, target, "s")
 
 

@@ -16,10 +16,50 @@ from ._refine import Candidate, Target, quick_check, refine, violated_stage
 from ._rescue import Evidence, Outcome, rescue
 from ._scaling import absurd_stage
 from ._status import Status
-from ._substitute import Factors, substitute, substitute_sharing_work
+from ._substitute import substitute, substitute_sharing_work
 from ._tolerances import error_as_residual, precision
 
 _STEPS = 10
+
+
+class _Request(NamedTuple):
+    """What is asked of a factorization."""
+
+    data: Vector  # in the problem's own units
+    tol: Float[Array, ""]
+    distrusted: Bool[Array, ""]  # elimination's answer does not count, even if it passes
+    derivative: Bool[Array, ""]
+    needless: Bool[Array, ""]  # the answer will be discarded
+
+    def trusts(self, f: Factorization) -> Bool[Array, ""]:
+        """Whether elimination's pivots vouch for a convex cost."""
+        return (f.factors.margin > precision(self.tol.dtype).curvature) & ~self.distrusted
+
+
+class _FirstPass(NamedTuple):
+    """Elimination's answer after the quick check."""
+
+    outcome: Outcome
+    doubtful: Bool[Array, ""]
+    absurd_at: Int[Array, ""]
+    scales: tuple[Array, Array]
+
+    def target(self, f: Factorization, request: _Request) -> Target:
+        """Return the scaled equations."""
+        return Target(f.system, request.data * f.D, *self.scales)
+
+
+def _first_pass(f: Factorization, request: _Request) -> _FirstPass:
+    target, tol = Target.of(f.system, request.data * f.D, request.derivative), request.tol
+    z = substitute_sharing_work(f.factors, target.data, f.plan)
+    quick = quick_check(target, Candidate.of(target, z))
+    passed = request.trusts(f) & (quick <= jnp.minimum(precision(tol.dtype).clean, tol))
+    return _FirstPass(
+        outcome=Outcome(z, quick, jnp.int32(Status.SOLVED), jnp.int32(-1), jnp.zeros_like(tol)),
+        doubtful=~passed & ~request.needless,
+        absurd_at=jnp.where(request.derivative, -1, absurd_stage(f.D, request.data, f.plan)),
+        scales=(target.reach, target.least),
+    )
 
 
 def _not_finite_stage(system: System, data: Vector) -> Int[Array, ""]:
@@ -33,86 +73,53 @@ def _not_finite_stage(system: System, data: Vector) -> Int[Array, ""]:
     return jnp.where(spoilt((data.initial,)), 0, stage)
 
 
-class _Request(NamedTuple):
-    """What is asked of a solve, beside its equations."""
-
-    tol: Float[Array, ""]
-    hopeless: Bool[Array, ""]  # only find out whether the data are finite
-    distrusted: Bool[Array, ""]  # elimination's answer does not count, even if it passes
-    derivative: Bool[Array, ""]
-
-
-def _trusted(factors: Factors, request: _Request) -> Bool[Array, ""]:
-    return (factors.margin > precision(request.tol.dtype).curvature) & ~request.distrusted
-
-
 def _refined(
-    target: Target, factors: Factors, z: Vector, doubtful: Array, request: _Request
+    f: Factorization, request: _Request, first: _FirstPass
 ) -> tuple[Outcome, Bool[Array, ""], Evidence]:
     """Refine elimination's answer. Return it, whether it needs the rescue, and what was seen."""
-    tol, limits, trusted = request.tol, precision(request.tol.dtype), _trusted(factors, request)
+    target, tol, limits = first.target(f, request), request.tol, precision(request.tol.dtype)
     # NaN or inf anywhere in the data spoils the residual, so only now is it looked for.
     bad_stage = _not_finite_stage(target.system, target.data)
-    wanted = doubtful & ~request.hopeless & (bad_stage < 0)
-    found = refine(target, functools.partial(substitute, factors), z, tol, _STEPS, wanted)
+    wanted = first.doubtful & (first.absurd_at < 0) & (bad_stage < 0)
+    correct = functools.partial(substitute, f.factors)
+    found = refine(target, correct, first.outcome.z, tol, _STEPS, wanted)
     # Exact equations whose answer trembles are ill-conditioned; a penalty would only hide it.
     trembling = (found.backward_error <= 16 * limits.eps) & (found.error < limits.tremor)
-    refused = trusted & trembling & (found.merit > tol)
+    refused = request.trusts(f) & trembling & (found.merit > tol)
     status = jnp.int32(jnp.where(refused, Status.INACCURATE, Status.SOLVED))
     status = jnp.where(bad_stage < 0, status, Status.NOT_FINITE)
     refined = Outcome(found.candidate.z, found.merit, status, bad_stage, jnp.zeros_like(tol))
     seen = Evidence(
         violated=violated_stage(target, found.candidate, tol),
         settled=error_as_residual(found.error) <= tol,
-        concave=factors.margin < -limits.curvature,
+        concave=f.factors.margin < -limits.curvature,
     )
-    return refined, wanted & ~refused & ~(trusted & (found.merit <= tol)), seen
+    return refined, wanted & ~refused & ~(request.trusts(f) & (found.merit <= tol)), seen
 
 
 def _rescued(
-    target: Target, refined: Outcome, needed: Array, seen: Evidence, request: _Request
+    f: Factorization, request: _Request, first: _FirstPass, second: tuple[Outcome, Array, Evidence]
 ) -> Outcome:
-    tol, _, distrusted, derivative = request
-    outcome = rescue(target, tol, needed, seen, derivative)
+    refined, needed, seen = second
+    outcome = rescue(first.target(f, request), request.tol, needed, seen, request.derivative)
     # Where only convexity was in doubt, the answer with exact constraints is the better.
-    keep = (refined.residual <= tol) & (outcome.weight > 0) & ~distrusted & ~seen.concave
+    keep = (refined.residual <= request.tol) & (outcome.weight > 0) & ~seen.concave
     # A derivative along a perturbation that leaves the feasible set has no solution.
     # Elimination's answer to it is still linear in the perturbation, so that is kept.
-    keep |= derivative & ~distrusted & (outcome.status != Status.SOLVED)
-    return select(keep, refined, outcome)
+    keep |= request.derivative & (outcome.status != Status.SOLVED)
+    return select(keep & ~request.distrusted, refined, outcome)
 
 
-def _first_pass(
-    f: Factorization, given: Vector, request: _Request
-) -> tuple[Vector, tuple[Array, Array], Outcome, Bool[Array, ""], Int[Array, ""]]:
-    """Scale the data, substitute and check.
-
-    Returns the data and the scales of the `Target`, the outcome, whether that is in doubt, and
-    the stage of an absurd row.
-    """
-    data, tol = given * f.D, request.tol
-    z = substitute_sharing_work(f.factors, data, f.plan)
-    target = Target.of(f.system, data, request.derivative)
-    quick = quick_check(target, Candidate.of(target, z))
-    passed = _trusted(f.factors, request) & (quick <= jnp.minimum(precision(tol.dtype).clean, tol))
-    outcome = Outcome(z, quick, jnp.int32(Status.SOLVED), jnp.int32(-1), jnp.zeros_like(tol))
-    doubtful = ~passed & ~(request.hopeless & request.derivative)
-    absurd_at = jnp.where(request.derivative, -1, absurd_stage(f.D, given, f.plan))
-    return data, (target.reach, target.least), outcome, doubtful, absurd_at
-
-
-def _solve(f: Factorization, given: Vector, request: _Request) -> tuple[Vector, Outcome, Array]:
-    """Return the scaled data, the outcome in scaled unknowns, and the stage of an absurd row."""
+def _solve(f: Factorization, request: _Request) -> tuple[Outcome, Int[Array, ""]]:
+    """Return the outcome in scaled unknowns, and the stage of an absurd row."""
     fused = f.plan.fused
-    data, scales, first, doubtful, absurd_at = fused(_first_pass)(f, given, request)
-    target = Target(f.system, data, *scales)
+    first = fused(_first_pass)(f, request)
 
     def look_closer() -> Outcome:
-        asked = request._replace(hopeless=request.hopeless | (absurd_at >= 0))
-        refined, failed, seen = fused(_refined)(target, f.factors, first.z, doubtful, asked)
-        return when(failed, lambda: fused(_rescued)(target, refined, failed, seen, asked), refined)
+        second = refined, failed, _ = fused(_refined)(f, request, first)
+        return when(failed, lambda: fused(_rescued)(f, request, first, second), refined)
 
-    return data, when(doubtful, look_closer, first), absurd_at
+    return when(first.doubtful, look_closer, first.outcome), first.absurd_at
 
 
 def _report(
@@ -120,7 +127,7 @@ def _report(
 ) -> tuple[Outcome, Array]:
     absurd = (absurd_at >= 0) & (outcome.status != Status.NOT_FINITE)
     status = jnp.where(absurd, Status.INFEASIBLE, outcome.status)
-    found = outcome.z * D, objective(system, data, outcome.z)
+    found = outcome.z * D, objective(system, data * D, outcome.z)
     z, cost = select(status == Status.SOLVED, found, jax.tree.map(jnp.zeros_like, found))
     stage = jnp.where(absurd, absurd_at, outcome.stage)
     return Outcome(z, jnp.where(absurd, 1, outcome.residual), status, stage, outcome.weight), cost
@@ -129,16 +136,16 @@ def _report(
 def _primal(
     given: Factorization | Unfactored, data: Vector, tol: Array, stale: Array
 ) -> tuple[Factorization, tuple[Outcome, Array]]:
-    f = given.factor() if isinstance(given, Unfactored) else given
-    found = _solve(f, data, _Request(tol, jnp.array(False), stale, jnp.array(False)))
-    return f, f.plan.fused(_report)(f.system, f.D, *found)
+    f, no = given.factor() if isinstance(given, Unfactored) else given, jnp.array(False)
+    found = _solve(f, _Request(data, tol, distrusted=stale, derivative=no, needless=no))
+    return f, f.plan.fused(_report)(f.system, f.D, data, *found)
 
 
 def _derivative(
     f: Factorization, drive: Vector, tol: Array, failed: Array, rescued: Array
 ) -> tuple[None, Vector]:
-    outcome = _solve(f, drive, _Request(tol, failed, rescued, jnp.array(True)))[1]
-    return None, select(failed, drive.filled(0), outcome.z * f.D)
+    request = _Request(drive, tol, distrusted=rescued, derivative=jnp.array(True), needless=failed)
+    return None, select(failed, drive.filled(0), _solve(f, request)[0].z * f.D)
 
 
 def solve_primal(

@@ -31,7 +31,7 @@ class Plan:
     parallel: bool = False
     looped: bool = False  # stagewise work runs as loops, too
     small: bool = False  # and those loops are compiled into single kernels
-    shortcut: bool = False  # and the sweep tests at each stage whether it inherits rows
+    usual_rows: int | None = None  # and the sweep has a branch for inheriting at most so many
 
     @classmethod
     def choose(cls, problem: Problem, method: Method) -> "Plan":
@@ -46,7 +46,7 @@ class Plan:
         if not on_one_cpu():
             return cls(N)
         small = fits_one_kernel(n, m, max(p + s, s_N))
-        return cls(N, looped=True, small=small, shortcut=s == 0 or not small)
+        return cls(N, looped=True, small=small, usual_rows=None if small and s else s)
 
     def map(self, function: Callable[[Any], T], stages: PyTree) -> T:
         """Apply a function to every stage."""

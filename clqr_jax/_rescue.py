@@ -53,7 +53,7 @@ class _Search(NamedTuple):
 
     best: Outcome  # of the rungs that found the cost definite
     stalled_at: Float[Array, ""]  # its backward error, if that alone keeps it from passing
-    nearest: Float[Array, ""]  # see `Certificate.nearest`
+    nearest: Float[Array, ""]  # the size of the most nearly feasible trajectory
     infeasible: Bool[Array, ""]
     curvature: Int[Array, ""]  # the mildest verdict of any rung
     curvature_stage: Int[Array, ""]
@@ -62,19 +62,15 @@ class _Search(NamedTuple):
 
 
 def usual_weight(system: System) -> Float[Array, ""]:
-    """Return √ρ of the first rung that solves: more where some costs far exceed the typical."""
+    """Return √ρ of the first rung: more where some costs far exceed the typical."""
     stiffest = system.plan.max(lambda s: largest(s.cost), system.stages, largest(system.Q_N))
     return jnp.maximum(stiffest, 1) ** 0.25 * precision(stiffest.dtype).eps ** -_EXPONENTS[_USUAL]
 
 
-def _after_test(
-    search: _Search, rung: Array, weight: Array, found: Certificate, seen: Evidence, tol: Array
-) -> _Search:
+def _after_proof(search: _Search, found: Certificate, seen: Evidence, tol: Array) -> _Search:
     """Take in a certificate. A slight contradiction does not end the search: `tol` may allow it."""
-    nearest = jnp.where(rung == _PROBE, found.nearest(weight), search.nearest)
-    infeasible = (rung == _PROOF) & found.proves(nearest, (seen.violated >= 0) & seen.settled)
-    done = infeasible & (found.gap > jnp.sqrt(tol))
-    return search._replace(nearest=nearest, infeasible=infeasible, done=done)
+    infeasible = found.proves(search.nearest, (seen.violated >= 0) & seen.settled)
+    return search._replace(infeasible=infeasible, done=infeasible & (found.gap > jnp.sqrt(tol)))
 
 
 def _after_solve(
@@ -137,11 +133,13 @@ def _climb(rung: Array, search: _Search, target: Target, seen: Evidence, tol: Ar
 
     def correct(residual: Vector) -> Vector:
         z = _penalty.substitute(system, factors, residual)
-        return select(testing, z.dual(), z)
+        return select(rung == _PROOF, z.dual(), z)
 
     steps = jnp.where(testing, 1, _STEPS)
     found = refine(posed, correct, offsets.filled(0), tol, steps, ~search.done)
-    tested = _after_test(search, rung, weight, Certificate.of(posed, found.candidate), seen, tol)
+    probed = search._replace(nearest=largest(found.candidate.peaks))
+    proved = _after_proof(search, Certificate.of(posed, found.candidate), seen, tol)
+    tested = select(rung == _PROBE, probed, proved)
     return select(testing, tested, _after_solve(search, factors, found, rung == _HEAVY, tol))
 
 

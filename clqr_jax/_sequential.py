@@ -14,29 +14,30 @@ from ._substitute import Factors, StageFactors
 _Carry = tuple[Array, Array, Array, Array]  # H, P, and the largest size and least margin so far
 
 
-def _eliminate_by_shortcut(stage: Stage, H_next: Array, rank_tol: Array) -> Elimination:
-    """Like `eliminate`, but where the next state is unrestricted, work on no inherited rows."""
+def _eliminate(stage: Stage, H_next: Array, rank_tol: Array, few: int | None) -> Elimination:
+    """Like `eliminate`, but where at most `few` rows are inherited, skip the padding after them."""
     k = len(H_next)
+    if few is None or few >= k:
+        return eliminate(stage, H_next, rank_tol)
 
-    def unrestricted() -> Elimination:
-        own = eliminate(stage, H_next[:0], rank_tol, domain_rows=k)
-        to_y, to_h = (jnp.pad(matrix, ((0, 0), (0, k))) for matrix in (own.to_y, own.to_h))
+    def without_padding() -> Elimination:
+        own = eliminate(stage, H_next[:few], rank_tol, domain_rows=k)
+        to_y, to_h = (jnp.pad(matrix, ((0, 0), (0, k - few))) for matrix in (own.to_y, own.to_h))
         return vary_together(own._replace(to_y=to_y, to_h=to_h), H_next)
 
-    def restricted() -> Elimination:
+    def with_all_rows() -> Elimination:
         return vary_together(eliminate(stage, H_next, rank_tol), H_next)
 
-    return lax.cond(jnp.any(H_next[0] != 0), restricted, unrestricted)
+    return lax.cond(jnp.any(H_next[few] != 0), with_all_rows, without_padding)
 
 
 def factor(system: System, rank_tol: Float[Array, ""]) -> Factors:
     """Factor K with work and depth linear in the horizon."""
     H_N, to_h_N = eliminate_terminal(system, rank_tol)
-    eliminate_stage = _eliminate_by_shortcut if system.plan.shortcut and len(H_N) else eliminate
 
     def step(carry: _Carry, stage: Stage) -> tuple[_Carry, StageFactors]:
         H_next, P_next, size, least = carry
-        elimination = eliminate_stage(stage, H_next, rank_tol)
+        elimination = _eliminate(stage, H_next, rank_tol, system.plan.usual_rows)
         P, gain, hessian, health = riccati_step(stage.cost, elimination, P_next)
         size = jnp.maximum(size, health.size)
         least = jnp.minimum(least, margin(health.curvature, size))

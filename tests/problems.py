@@ -49,15 +49,15 @@ def regular(seed=0, **options):
     return make(seed, mixed=1, state=1, terminal=1, edit=alternate, **options)
 
 
+def hide_a_decaying_mode(f, seed=0):
+    turn = np.linalg.qr(np.random.default_rng(seed).standard_normal(f["Q_N"].shape))[0]
+    f["A"][:, 0], f["B"][:, 0] = 0.2 * np.eye(len(turn))[0], 0
+    f["A"], f["B"] = turn @ f["A"] @ turn.T, turn @ f["B"]
+
+
 def decaying_mode(seed=0):
     """A pinned end and a hidden mode that no control moves, which elimination cannot solve."""
-    turn = np.linalg.qr(np.random.default_rng(seed).standard_normal((n, n)))[0]
-
-    def hide(f):
-        f["A"][:, 0], f["B"][:, 0] = 0.2 * np.eye(n)[0], 0
-        f["A"], f["B"] = turn @ f["A"] @ turn.T, turn @ f["B"]
-
-    return make(seed, terminal=n, edit=hide)
+    return make(seed, terminal=n, edit=lambda f: hide_a_decaying_mode(f, seed))
 
 
 def direction(f, names, seed=1):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference
-from problems import METHODS, assert_close, assert_solves, make, problem
+from problems import METHODS, assert_close, assert_solves, hide_a_decaying_mode, make, problem
 
 import clqr_jax as clqr
 from clqr_jax._assemble import data_of, to_multipliers
@@ -49,8 +49,15 @@ def test_shortcut_when_no_state_is_restricted(method):
 
 
 def test_sizes_beyond_the_fused_kernels():
+    """The last stage inherits three rows, and the others take the branch for a single one."""
     f = make(mixed=2, state=1, terminal=3, horizon=5, sizes=(16, 8, 2, 1, 3))
     eliminate_and_substitute(f, "sequential")
+
+
+def test_rescue_with_more_terminal_rows_than_states():
+    """This is also the largest shape that is compiled into single kernels."""
+    f = make(mixed=1, terminal=12, horizon=30, sizes=(11, 6, 12, 0, 12), edit=hide_a_decaying_mode)
+    assert_solves(f, clqr.solve(problem(f)))
 
 
 @pytest.mark.parametrize("method", METHODS)

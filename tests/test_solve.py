@@ -250,6 +250,36 @@ def test_failures_are_named_and_finite(kind, method):
     assert not any(np.any(part) for part in outputs(solution))
 
 
+def fading_controls(spacing):
+    """One input and distinct modes, so any state can be reached, but only by huge controls."""
+    f = {name: np.zeros_like(value) for name, value in make().items()}
+    f["A"][:], f["B"][..., 0] = np.diag(1 - spacing * np.arange(n)), 1
+    f["Q"][:], f["R"][:] = np.eye(n), np.eye(m)
+    return f | {"E_N": np.eye(n), "x0": np.array([1.0, -2, 0.5, 3])}
+
+
+def four_steps_to_rest(step):
+    """Four integrators in a row have exactly one way to come to rest in four steps."""
+    f = fading_controls(0)
+    f["B"][:] = 0
+    f["A"][:n], f["B"][:n, -1, 0] = np.eye(n) + step * np.eye(n, k=1), step
+    return f
+
+
+@pytest.mark.parametrize(
+    ("method", "dtype", "smallest"),
+    [("sequential", "float64", -8), ("parallel", "float64", -8), ("sequential", "float32", -4)],
+)
+@pytest.mark.parametrize("weak", [fading_controls, four_steps_to_rest])
+def test_weak_controls_are_never_called_infeasible(weak, method, dtype, smallest):
+    statuses = set()
+    for weakness in np.logspace(-0.5, smallest, 40):
+        solution = solve({k: v.astype(dtype) for k, v in weak(weakness).items()}, method)
+        statuses.add(Status(int(solution.status)))
+        assert np.abs(solution.x[-1]).max() < 1e-2
+    assert statuses == {Status.SOLVED, Status.INACCURATE}
+
+
 @both_methods
 def test_a_stationary_point_at_zero_is_no_minimum(method):
     f = CONCAVE | {k: 0 * CONCAVE[k] for k in ("c", "q", "r", "d", "q_N", "x0")}
@@ -298,6 +328,11 @@ def test_float32(kind):
     assert {leaf.dtype.name for leaf in outputs(solution)} == {"float32"}
     assert solution.ok
     assert_close([solution.x, solution.u], list(reference.solve(KINDS[kind])[:2]), 1e-3)
+
+
+@pytest.mark.parametrize("kind", ["contradiction", "x0 off its row", "unreachable", "zero row"])
+def test_float32_reports_what_is_clearly_infeasible(kind):
+    assert solve(single(FAILURES[kind][0])).status == Status.INFEASIBLE
 
 
 def test_float32_refuses_what_it_cannot_resolve():
