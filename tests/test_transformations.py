@@ -43,6 +43,17 @@ def test_failed_members_of_a_batch_change_nothing_else():
     assert slope == pytest.approx((dense_loss(1 + 1e-5) - dense_loss(1 - 1e-5)) / 2e-5, rel=1e-6)
 
 
+def test_members_that_share_factors_each_take_their_own_path():
+    """One passes at once, one is rescued, and one climbs on to a proof of infeasibility."""
+    f = decaying_mode()
+    vectors = {name: f[name] for name in ("c", "q", "r", "q_N", "e_N", "x0")}
+    members = [jax.tree.map(np.zeros_like, vectors), vectors, vectors | {"e_N": f["e_N"] + 1}]
+    found = jax.vmap(lambda own: solve(f | own))(stack(members))
+    assert found.status.tolist() == [0, 0, clqr.Status.INFEASIBLE]
+    assert not np.any(found.x[0])
+    assert_close(found.x[1], reference.solve(f)[0])
+
+
 def test_nested_vmap_over_the_constructor_and_over_x0():
     members, starts = [small(0), small(1)], np.random.default_rng(0).standard_normal((6, 2))
     starts[5] = np.nan
