@@ -124,6 +124,8 @@ def horizon():
 
 def two_processes(port, index):
     jax.config.update("jax_cpu_collectives_implementation", "gloo")
+    # On JAX 0.12, a run hangs if one process loads the program from the cache and one compiles it.
+    jax.config.update("jax_enable_compilation_cache", False)
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
     assert (jax.process_count(), jax.local_device_count()) == (2, 2)
