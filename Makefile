@@ -15,6 +15,7 @@ lint: $(VENV)/.lint $(VENV)/.bench
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
+	$(VENV)/bin/lint-imports --cache-dir .cache/imports
 
 notebooks: $(VENV)/.notebooks
 	$(RUN) notebooks/run.py

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-
-import clqr_jax as clqr
 from clqr_jax._dense import mul, orthonormalise
 from clqr_jax._elimination import Elimination, eliminate
 from clqr_jax._riccati import minimise, riccati_step
+from jax import Array, lax
+
+import clqr_jax as clqr
 from clqr_jax.examples import random_problem
 
 from . import measure

@@ -7,17 +7,20 @@ Linear Equality-Constrained LQR Problems".
 import importlib
 from types import ModuleType
 
-from ._factor import Factorization, factor
-from ._feasible import FeasibleDomains, feasible_domains
-from ._multipliers import recover_multipliers
-from ._policy import Policy, policy
-from ._problem import Problem
-from ._reduce import Reduction, reduce
-from ._relation import AffineRelation
-from ._residual import KKTResidual, kkt_residual
-from ._solution import Multipliers, Solution, Unpadded
-from ._solve import solve
-from ._status import SolveError, Status
+from . import _pickles
+from ._accuracy.factorization import Factorization
+from ._api.factor import factor
+from ._api.feasible_domains import FeasibleDomains, feasible_domains
+from ._api.kkt_residual import KKTResidual, kkt_residual
+from ._api.policy import Policy, policy
+from ._api.recover_multipliers import recover_multipliers
+from ._api.reduce import Reduction, reduce
+from ._api.solve import solve
+from ._method.relation import AffineRelation
+from ._model.padding import StageSizes
+from ._model.problem import Problem
+from ._model.solution import Multipliers, Solution, Unpadded
+from ._model.status import SolveError, Status
 
 __version__ = "0.1.0"
 
@@ -32,6 +35,7 @@ __all__ = [
     "Reduction",
     "Solution",
     "SolveError",
+    "StageSizes",
     "Status",
     "Unpadded",
     "factor",
@@ -42,6 +46,9 @@ __all__ = [
     "reduce",
     "solve",
 ]
+
+_pickles.use_public_paths(__name__, __all__)
+_pickles.keep_old_paths(__name__)
 
 
 def __getattr__(name: str) -> ModuleType:

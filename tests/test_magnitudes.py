@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
-
 from clqr_jax._magnitudes import larger, most, place_of_largest, power_of_two
+from numpy.testing import assert_array_equal
 
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
 VALUES = [[-0.0, 0, 0], [-3, 2, 1e-30], [1, -np.inf, 5], [np.inf, -np.nan, 1], [np.nan, 7, 0]]

@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 import reference
+from clqr_jax._assemble import data_of, to_multipliers
+from clqr_jax._substitute import substitute
 from problems import METHODS, assert_close, assert_solves, hide_a_decaying_mode, make, problem
 
 import clqr_jax as clqr
-from clqr_jax._assemble import data_of, to_multipliers
-from clqr_jax._substitute import substitute
 
 
 def eliminate_and_substitute(f, method):

@@ -36,7 +36,7 @@ class QuadraticCost(eqx.Module):
             )
         if not floor > 0:
             raise ValueError(f"floor must be positive to keep R definite, got {floor}.")
-        self.parameters = given.astype(jnp.result_type(given, float))
+        self.parameters = given.astype(_working_dtype(given))
         self.n, self.m, self.diagonal, self.floor = int(n), int(m), diagonal, float(floor)
 
     @staticmethod
@@ -54,7 +54,7 @@ class QuadraticCost(eqx.Module):
         cls, Q: ArrayLike, R: ArrayLike, M: ArrayLike | None = None, *, diagonal: bool = False
     ) -> "QuadraticCost":
         """Start from one stage's matrices, which must be valid and known before tracing."""
-        dtype = jnp.result_type(float, jnp.asarray(Q), jnp.asarray(R))
+        dtype = _working_dtype(jnp.asarray(Q), jnp.asarray(R))
         hessian, m = _joint_hessian(Q, R, M)
         if diagonal and np.any(hessian != np.diag(np.diag(hessian))):
             raise ValueError("diagonal=True needs diagonal Q and R, and no M.")
@@ -117,6 +117,12 @@ class QuadraticCost(eqx.Module):
             )
 
         return jnp.vectorize(one_stage, signature="(k)->(d,d)")(self.parameters)
+
+
+def _working_dtype(*arrays: Array) -> np.dtype:
+    """Return the widest floating dtype among them, but at least float32."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.promote_types(jnp.result_type(float, *arrays), np.float32)
 
 
 def _joint_hessian(Q: ArrayLike, R: ArrayLike, M: ArrayLike | None) -> tuple[np.ndarray, int]:

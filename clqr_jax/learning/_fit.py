@@ -11,9 +11,9 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, Int
+from tqdm import tqdm
 
 from .. import Problem, solve
-from ._progress import ProgressBar
 
 Method = Literal["auto", "sequential", "parallel"]
 
@@ -80,8 +80,8 @@ def fit(
         method: Passed to `solve`.
         progress: Whether to draw a progress bar on standard error.
 
-    Failed solves are masked, counted in the result and reported by a warning. A step in which
-    all fail changes nothing and records NaN as its loss.
+    Solves that fail, or whose gradient does, are left out, counted in the result and reported by
+    a warning. A step in which all fail changes nothing and records NaN as its loss.
     """
     if mesh is None and isinstance(sharding := getattr(x, "sharding", None), NamedSharding):
         mesh = sharding.mesh  # type: ignore[assignment]
@@ -97,22 +97,25 @@ def fit(
     optimizer = optax.with_extra_args_support(optimizer)
 
     def update(trained: Any, problem: Problem, batch: tuple[Array, Array]) -> tuple[Any, Any]:
-        def loss(candidate: Any) -> tuple[Array, Array]:
-            return imitation_loss(eqx.combine(candidate, fixed), problem, *batch, method)
+        def loss(candidate: Any, x: Array) -> tuple[Array, Array]:
+            return imitation_loss(eqx.combine(candidate, fixed), problem, x, batch[1], method)
 
         def loss_for_line_search(candidate: Any) -> Array:
-            trial, trial_failures = loss(candidate)  # Failing more solves is no improvement.
+            trial, trial_failures = loss(candidate, batch[0])  # More failures are no improvement.
             return trial + jnp.where(trial_failures > failures, jnp.inf, 0)
 
         parameters, state = trained
-        (value, failures), gradient = jax.value_and_grad(loss, has_aux=True)(parameters)
+        with_slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)
+        (value, failures), (gradient, on_x) = with_slopes(parameters, batch[0])
+        # A failed gradient spoils the sum, and shows whose it is in the slope for its own start.
+        spoilt = ~jnp.all(jnp.isfinite(on_x[:, 0]), axis=1)
         extras = {"value": value, "grad": gradient, "value_fn": loss_for_line_search}
         updates, state = optimizer.update(gradient, state, parameters, **extras)
         moved = optax.apply_updates(parameters, updates), state
         kept = jax.tree.map(
             lambda new, old: jnp.where(failures < size, new, old).astype(old.dtype), moved, trained
         )
-        return kept, (jnp.where(failures < size, value, jnp.nan), failures)
+        return kept, (jnp.where(failures < size, value, jnp.nan), failures, spoilt)
 
     # Weakly typed scalars in a fresh optimiser state would make the second step compile again.
     start = parameters, optimizer.init(parameters)
@@ -120,11 +123,17 @@ def fit(
     trained, problem = jax.device_put((trained, problem), everywhere)
     step = jax.jit(update, out_shardings=everywhere)
     losses, failures = np.zeros(steps), np.zeros(steps, int)
-    with ProgressBar(steps, enabled=progress) as bar:
-        for index, chosen in zip(range(steps), _batches(len(states), size, seed), strict=False):
-            batch = jax.device_put((states[chosen], controls[chosen]), split)
-            trained, (losses[index], failures[index]) = step(trained, problem, batch)
-            bar.show(index + 1, f"loss {losses[index]:.2e}, {failures.sum()} failed solves")
+    bar = tqdm(range(steps), disable=not progress)
+    for index, chosen in zip(bar, _batches(len(states), size, seed), strict=False):
+        batch = states[chosen], controls[chosen]
+        for _ in range(2):
+            moved, report = step(trained, problem, jax.device_put(batch, split))
+            losses[index], failures[index], spoilt = jax.device_get(report)
+            if not spoilt.any():
+                break
+            batch[0][spoilt] = np.nan  # The second try leaves these out.
+        trained = moved
+        bar.set_postfix_str(f"loss {losses[index]:.2e}, {failures.sum()} failed", refresh=False)
     if failures.any():
         warnings.warn(
             f"{failures.sum()} of {steps * size} solves failed and were left out of the loss; "

@@ -1,0 +1,1 @@
+"""What makes an answer trustworthy: scaling, the check, refinement and the rescue."""

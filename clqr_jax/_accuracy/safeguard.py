@@ -1,0 +1,147 @@
+"""A solve of the KKT system that can be trusted.
+
+One loop is the first pass, refinement, the rescue and the tests that back a status: each step
+finds a residual, corrects for it with the present solver, and assesses the result. So each of
+these parts is compiled once, and outside `jit` only if it is reached.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._backend.control import Scalar, pack, select, to_host, until_done, when
+from .._backend.float_bits import OCTAVE, log
+from .._model.assembly import Data
+from .._model.kkt import System, Table
+from .._model.tolerances import precision
+from . import regularised
+from .check import Dependence, Figures, Iterate, Residual, Setting, assess, dependence, residual
+from .factorization import Factorization, Trust
+from .regularised import Curvature
+from .scaling import RightHandSide, Scaled, scale_data
+from .superposition import substitute_sharing_work
+from .verdict import (
+    DEPENDENCE,
+    DONE,
+    ELIMINATION,
+    PROBE,
+    REFINE,
+    WEIGHTS,
+    Brief,
+    Judge,
+    Progress,
+    Request,
+    begin,
+)
+
+
+class Posed(NamedTuple):
+    """A right-hand side, ready to be solved for."""
+
+    parts: RightHandSide
+    table: Table
+    brief: Int[Array, " brief"]
+
+
+class Outcome(NamedTuple):
+    """The scaled unknowns, and the verdict on them."""
+
+    z: Table
+    status: Scalar
+    slot: Scalar
+    residual: Scalar  # a logarithm
+    solver: Scalar
+
+
+class _State(NamedTuple):
+    progress: Int[Array, " progress"]
+    iterate: Iterate
+    terms: Table  # of the equations at z
+    y: Table  # the candidate for a dependence among the rows
+
+
+def _pose(scaled: Scaled, trust: Trust, data: Data, tol: Scalar) -> Posed:
+    parts, flaws = scale_data(scaled, data)
+    logs = log(jnp.stack([tol, trust.dependent, trust.compliance]))
+    brief = Brief(*logs, parts.beta, trust.convex, trust.weak, *flaws)
+    return Posed(parts, parts.table(scaled.system.stages.d), pack(brief))
+
+
+def pose(f: Factorization, data: Data, tol: Scalar) -> Posed:
+    """Scale a right-hand side, and gather what the verdict needs to know."""
+    return f.plan.compiled(_pose)(f.scaled, f.trust, data, tol)
+
+
+def rescue_weight(solver: Scalar, dtype: np.dtype) -> Float[Array, ""]:
+    """Return the weight on the rows for one of the rescue's solvers."""
+    return jnp.asarray(precision(dtype).eps ** -np.array([0, *WEIGHTS]), dtype)[solver]
+
+
+def _rescue(system: System, data: Table, solver: Scalar) -> tuple[Table, Int[Array, " 2"]]:
+    correction, curvature = regularised.solve(system, data, rescue_weight(solver, data.dtype))
+    return correction, pack(curvature)
+
+
+def _correction(
+    f: Factorization, posed: Posed, right: Table, solver: Scalar, active: Scalar, fresh: Scalar
+) -> tuple[Table, Int[Array, " 2"]]:
+    """Solve for a residual with one of the solvers, and return the `Curvature` that it meets."""
+    compiled, rescuing = f.plan.compiled, solver > ELIMINATION
+
+    def eliminate() -> Table:
+        return compiled(substitute_sharing_work)(f.factors, right, posed.parts, fresh | ~active)
+
+    direct = when(active & ~rescuing, eliminate, right), np.full(2, -1, np.int32)
+    rescue = functools.partial(compiled(_rescue), f.scaled.system, right, solver)
+    return when(rescuing if rescuing is np.False_ else active & rescuing, rescue, direct)
+
+
+def _step(f: Factorization, posed: Posed, judge: Judge, state: _State) -> _State:
+    was, compiled, system = Progress(*state.progress), f.plan.compiled, f.scaled.system
+    active, fresh = was.phase != DONE, (was.phase == REFINE) & (was.steps == 0)
+    if not judge.rescue:  # Constants, so that nothing else is compiled.
+        was, active = was._replace(phase=REFINE, solver=np.int32(ELIMINATION)), np.True_
+    probing, dual = was.phase == PROBE, was.phase == DEPENDENCE
+    start = state.iterate._replace(z=select(dual, state.y, state.iterate.z))
+
+    find = functools.partial(compiled(residual), system, posed.table, start.z, probing, dual)
+    found = right, terms = when(active & ~fresh, find, Residual(posed.table, state.terms))
+    correction, curvature = _correction(f, posed, right, was.solver, active, fresh)
+    softened = was.solver > ELIMINATION
+    setting = pack(Setting(fresh, softened, was.trajectory, was.unknowns, judge.brief.tol))
+    new, figures = compiled(assess)(f.scaled, posed.table, start, correction, setting)
+    test = functools.partial(compiled(dependence), system, posed.table, state.terms, start.z, found)
+    tested = when(dual, test, np.zeros(4, np.int32))
+    evidence = (
+        Figures(*to_host(figures)),
+        Curvature(*to_host(curvature)),
+        Dependence(*to_host(tested)),
+    )
+    return _State(
+        pack(judge.after_step(was, *evidence)),
+        iterate=select(probing | dual, state.iterate, new),
+        terms=select(probing, terms, state.terms),
+        y=select(probing, right, new.z),
+    )
+
+
+def solve_checked(f: Factorization, posed: Posed, request: Request, rescue: bool) -> Outcome:
+    """Solve K z + b = 0. Without `rescue`, only elimination and its refinement are compiled."""
+    brief, dtype = Brief(*to_host(posed.brief)), posed.table.dtype
+    judge = Judge(brief, request, precision(dtype), jnp.finfo(dtype).maxexp * OCTAVE, rescue)
+    start = _State(
+        pack(begin(brief, request, rescue)),
+        Iterate(posed.table, np.zeros(posed.table.shape[1], np.int32)),
+        posed.table,
+        posed.table,
+    )
+    end = until_done(
+        functools.partial(_step, f, posed, judge),
+        start,
+        lambda s: Progress(*s.progress).phase == DONE,
+    )
+    last = Progress(*end.progress)
+    return Outcome(end.iterate.z, last.status, last.slot, last.residual, last.solver)

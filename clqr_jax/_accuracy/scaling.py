@@ -1,0 +1,109 @@
+"""Scaling, which makes the answer independent of the units of states, controls, rows and cost.
+
+The solver works on D K D and on D b / β, and returns z = β D ẑ. D is diagonal and depends on the
+matrices alone; β brings the largest entry of the data to 1. Both are held as logarithms of powers
+of two, so scaling rounds nothing and never overflows on the way.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._backend.float_bits import (
+    LOG_ZERO,
+    OCTAVE,
+    exp,
+    is_finite,
+    is_zero,
+    largest,
+    log,
+    scale,
+    whole_octaves,
+)
+from .._backend.plan import INDEX, Shifted
+from .._backend.products import pad_to, symmetric
+from .._model.assembly import Data, Matrices, Slot
+from .._model.kkt import Stage, System, Table
+
+_PADDING = 2 * LOG_ZERO  # in D, for what is no variable of the problem; a zero row has LOG_ZERO
+
+
+class Scaled(NamedTuple):
+    """D K D, and D."""
+
+    system: System
+    D: Int[Array, "slots d+n+r"]
+    finite: Array  # whether each slot's matrices are
+
+
+def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
+    """Apply the units, and bring the largest entry of each row between ½ and 1."""
+    (n, m), d = matrices.fields["B"].shape[-2:], units.shape[-1]
+
+    def scale_stage(entry: tuple[Slot, tuple[Array, Array] | None]) -> tuple[Stage, Array, Array]:
+        slot, (own, following) = entry[0], entry[1] or (units, units)
+        raw, real = matrices.stage(slot), matrices.is_real(slot)
+        w = jnp.where(real[:d], own, _PADDING)
+        sizes = jnp.max(log(raw.constraints) + w[None], 1, initial=LOG_ZERO)
+        by_size = jnp.where(is_zero(sizes), LOG_ZERO, -whole_octaves(sizes) - OCTAVE)
+        by_unit = pad_to(jnp.where(real[d:], -following[m:], _PADDING), len(sizes))
+        is_row = (np.arange(len(sizes)) >= n) | matrices.is_terminal(slot)
+        D = jnp.concatenate([w, jnp.where(is_row, by_size, by_unit)])
+        stage = Stage(scale(raw.columns, D[:, None] + w[None]), n)
+        # A unit cost holds each control that is only padding at zero.
+        idle = jnp.eye(d, dtype=bool) & (~real[:d] & (np.arange(d) < m))[None]
+        cost = jnp.where(idle, 1, symmetric(stage.cost))
+        finite = jnp.isfinite(largest(raw.columns))
+        return Stage(jnp.vstack([cost, stage.constraints]), n), D, finite
+
+    by_stage = (units, Shifted(units, 1)) if units.ndim == 2 else None
+    stages, D, finite = matrices.plan.map(scale_stage, (matrices.slots, by_stage))
+    return Scaled(System(stages, matrices.plan, len(matrices.E_N)), D, finite)
+
+
+class RightHandSide(NamedTuple):
+    """D b / β, in the parts that `vmap` over x0 treats differently."""
+
+    shared: Table  # all but x0, with a largest entry near 1
+    share: Float[Array, ""]
+    x0: Float[Array, " n"]
+    beta: Int[Array, ""]
+
+    def table(self, d: int) -> Table:
+        """Put the parts together."""
+        first = pad_to(jnp.pad(self.x0, (d, 0))[None], *self.shared.shape)
+        return self.share * self.shared + first
+
+
+class Flaws(NamedTuple):
+    """The slots whose data rule out a solution at a glance, or -1."""
+
+    not_finite: Int[Array, ""]  # the first
+    contradictory: Int[Array, ""]  # the last with a row 0 = γ, which has no scale to be judged by
+
+
+def scale_data(scaled: Scaled, data: Data) -> tuple[RightHandSide, Flaws]:
+    """Return the scaled right-hand side, and what is plainly wrong with the problem."""
+    (system, D, finite), dtype = scaled, data.table.dtype
+    slots, d, n = system.plan.slots, system.stages.d, system.stages.n
+
+    def inspect(entry: tuple[Array, Array, Array, Array]) -> Array:
+        slot, row, factors, finite = entry
+        sizes = log(row)
+        spoilt = ~(finite & is_finite(sizes, dtype))
+        contradictory = (factors == LOG_ZERO) & ~is_zero(sizes)
+        return jnp.stack([sizes + factors, spoilt * (slots - slot), contradictory * (slot + 1)])
+
+    found = system.plan.max(inspect, (INDEX, data.table, D, finite), 3, D.shape[1])
+    size, spoilt, contradictory = jnp.max(found, 1)
+    size, of_x0 = whole_octaves(size), log(data.x0)
+    beta = whole_octaves(jnp.maximum(jnp.max(of_x0 + D[0, d : d + n]), size))
+    beta = jnp.where(is_zero(beta), 0, beta)
+    shared = scale(data.table, D - jnp.where(is_zero(size), 0, size))
+    rhs = RightHandSide(
+        shared, exp(size - beta, dtype), scale(data.x0, D[0, d : d + n] - beta), beta
+    )
+    not_finite = jnp.where(spoilt > 0, slots - spoilt, -1)
+    return rhs, Flaws(jnp.where(jnp.all(is_finite(of_x0, dtype)), not_finite, 0), contradictory - 1)

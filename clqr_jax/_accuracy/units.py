@@ -1,0 +1,149 @@
+"""A unit for every state and control at every stage, found from the matrices alone.
+
+A variable's weight is one over its unit. Weights start at the root of the variable's own cost,
+and spread along the dynamics. They are only ever formed from ratios of the data, so they follow
+any change of units at any stage, and the scaled problem stays the same.
+
+Everything here is a logarithm, and LOG_ZERO stands for a weight that is not known yet.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from .._backend.control import count_up
+from .._backend.float_bits import LOG_ZERO, OCTAVE, is_zero, log, whole_octaves
+from .._backend.plan import Shifted
+from .._backend.products import diagonal, pad_to
+from .._backend.sharding import vary_together
+from .._model.assembly import Matrices, Slot
+from .._model.kkt import Stage
+from .._model.tolerances import precision
+
+_SETTLED = 3 * OCTAVE  # a unit that is off by less costs under a digit
+
+
+def _sweeps(n: int) -> int:
+    """Enough for a weight to cross a chain of n states and to settle."""
+    return min(n, 32) + 4
+
+
+def _most(logs: Array, axis: int | None = None) -> Array:
+    return jnp.max(logs, axis, initial=LOG_ZERO)
+
+
+def _or(logs: Array, fallback: Array | int) -> Array:
+    return jnp.where(is_zero(logs), fallback, logs)
+
+
+def _reciprocal(logs: Array) -> Array:
+    return jnp.where(is_zero(logs), LOG_ZERO, -logs)
+
+
+def _from_cost(stage: Stage) -> Int[Array, " d"]:
+    costs = log(diagonal(stage.cost))
+    return jnp.where(is_zero(costs), LOG_ZERO, costs >> 1)
+
+
+def _inflow(links: Int[Array, "rows d"], weights: Int[Array, " d"]) -> Int[Array, " rows"]:
+    """Return the weight at which the largest term of each row is 1."""
+    return _reciprocal(_most(links + _reciprocal(weights)[None], 1))
+
+
+def _outflow(links: Int[Array, "rows d"], weights: Int[Array, " rows"]) -> Int[Array, " d"]:
+    """Return the weight at which each variable's largest effect on rows of these weights is 1."""
+    return _or(_most(links + weights[:, None], 0), LOG_ZERO)
+
+
+class _Typical(NamedTuple):
+    """One stage that stands for the whole horizon."""
+
+    costs: Int[Array, " d"]
+    links: Int[Array, "rows d"]  # the dynamics first
+
+
+def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
+    """Follow the changes along the horizon. Return weights, and the mean stage under them."""
+    plan, (n, m) = matrices.plan, matrices.fields["B"].shape[-2:]
+    costs = plan.map(lambda slot: _from_cost(matrices.stage(slot)), matrices.slots)
+    in_use = jnp.arange(plan.slots)[:, None] < plan.count
+
+    def sweep(_: Array, state: tuple) -> tuple:
+        weights, *_, means = state
+
+        def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[Array, Array]:
+            slot, cost, own, following = entry
+            links, inner = log(matrices.stage(slot).constraints), matrices.is_inner(slot)
+            inflow = _inflow(links, own)
+            outflow = _outflow(links[:n], jnp.where(inner, following[m:], LOG_ZERO))
+            known, known_next = (_or(part, means[-1]) for part in (own, following))
+            scaled = jnp.where(inner, links[:n] - known[None] + known_next[m:, None], LOG_ZERO)
+            seen = jnp.vstack([scaled, cost - known, own])
+            tally = jnp.stack([_or(seen, 0), ~is_zero(seen)]).astype(np.float32)
+            return jnp.concatenate([outflow, _outflow(links, inflow), inflow[:n]]), tally
+
+        stages = matrices.slots, costs, weights, Shifted(weights, 1)
+        flows, (sums, counts) = plan.map_and_fold(
+            at_stage, stages, np.zeros((2, n + 2, m + n), np.float32), "sum"
+        )
+        outflow, by_rows, inflow = jnp.split(flows, [m + n, 2 * (m + n)], axis=1)
+        inflow = jnp.pad(inflow[:-1], ((1, 0), (m, 0)), constant_values=LOG_ZERO)
+        inflow, outflow = _or(inflow, outflow), _or(outflow, inflow)
+        # A cost gives way only to both neighbours. Other weights only fall, which removes the
+        # spike after a stage of weak controls without passing it on.
+        between = _or((inflow + outflow) >> 1, by_rows)
+        free = jnp.minimum(_or(between, weights), _or(weights, between))
+        new = jnp.where(is_zero(costs), free, jnp.maximum(costs, jnp.minimum(inflow, outflow)))
+        moving = jnp.any(in_use & (jnp.abs(new - weights) > _SETTLED))
+        mean = jnp.where(counts > 0, jnp.int32(sums / jnp.maximum(counts, 1)), LOG_ZERO)
+        return new, moving, _or(weights, means[-1:]), mean.at[-1].set(_or(mean[-1], 0))
+
+    start = costs, np.True_, costs, np.zeros((n + 2, m + n), np.int32)
+    *_, weights, means = count_up(_sweeps(n), sweep, start, lambda state: state[1])
+    return weights, _Typical(means[n], means[:n])
+
+
+def _time_invariant(matrices: Matrices) -> _Typical:
+    inner, last = matrices.inner_stage({}), matrices.terminal_stage()
+    links = jnp.vstack([inner.constraints, last.constraints[: len(matrices.E_N)]])
+    return _Typical(_or(_from_cost(inner), _from_cost(last)), log(links))
+
+
+def _balance(typical: _Typical, n: int, horizon: Array, dtype: np.dtype) -> Int[Array, " d"]:
+    """Weigh each state so that what flows into it matches what flows out (Osborne's iteration).
+
+    The cost is one more outflow, which anchors the iteration.
+    """
+    (rows, d), costs = typical.links.shape, typical.costs
+    links = jnp.where(pad_to(jnp.eye(n, d, d - n, bool), rows), LOG_ZERO, typical.links)
+    noise = -round(OCTAVE * np.log2(precision(dtype).rounding))
+
+    def sweep(_: Array, weights: Array) -> Array:
+        outflow = jnp.maximum(costs, _outflow(links[:n], weights[d - n :]))
+        inflow = jnp.pad(_inflow(links[:n], weights), (d - n, 0), constant_values=LOG_ZERO)
+        # A state that affects nothing adds up its inflow over the horizon. A path through a
+        # state whose gain is at rounding level says nothing about units.
+        sink = jnp.where(is_zero(inflow), LOG_ZERO, inflow - horizon // 2)
+        two_sided = ~is_zero(inflow) & (inflow - outflow < noise)
+        return jnp.where(two_sided, (inflow + outflow) >> 1, _or(outflow, sink))
+
+    weights = count_up(_sweeps(n), sweep, vary_together(costs, links))
+    if rows > n:  # A variable tied to the others by rows alone takes its weight from those rows.
+        weights = _or(weights, _outflow(links[n:], _inflow(links[n:], weights)))
+    weights = _or(weights, _or(_most(weights), 0))
+    return weights + _or(_most(costs - weights), 0)  # The largest typical cost becomes 1.
+
+
+def find_units(matrices: Matrices) -> Int[Array, "*slots d"]:
+    """Return the units of (u, x), which are powers of two; one row if all stages are alike."""
+    weights: Array | int = 0
+    if matrices.slots.fields:
+        weights, typical = _by_stage(matrices)
+    else:
+        typical = _time_invariant(matrices)
+    n, dtype = len(matrices.Q_N), matrices.Q_N.dtype
+    horizon = log(jnp.float32(matrices.plan.count - 1))
+    shares = _balance(typical, n, horizon, dtype)
+    return whole_octaves(OCTAVE // 2 - weights - (shares[None] if np.ndim(weights) else shares))

@@ -1,0 +1,1 @@
+"""The public functions: they read their arguments and present the results."""

@@ -1,0 +1,53 @@
+"""Factor once, solve many times."""
+
+import dataclasses
+
+from jax import lax
+
+from .._accuracy.answer import assemble
+from .._accuracy.factorization import Factorization, factorize
+from .._backend.control import stepwise
+from .._backend.plan import Plan
+from .._model.assembly import Matrices, Sizes, of_one_dtype
+from .._model.planning import Method, choose_plan
+from .._model.problem import Problem, check_single
+from .._model.tolerances import RankTolerances, Tolerance
+
+
+def factor(
+    problem: Problem, method: Method = "auto", *, rank_tol: Tolerance | None = None
+) -> Factorization:
+    """Factor once, for `solve(..., factorization=...)` with new values of the vectors.
+
+    Derivatives of such a solve are right for every field; none passes through this function.
+    """
+    check_single(problem)
+    problem = of_one_dtype(lax.stop_gradient(problem))
+    tolerances = RankTolerances.read(rank_tol, problem.A.dtype)
+    found = _factor(problem, choose_plan(problem, method), tolerances)
+    return dataclasses.replace(found, sizes=Sizes.of(problem))
+
+
+def _factor_one(given: tuple[Matrices, RankTolerances]) -> tuple[Factorization, None]:
+    return factorize(*given), None
+
+
+@stepwise
+def _factor(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Factorization:
+    return plan.unbatched(_factor_one, (assemble(problem, plan)[0], tolerances))[0]
+
+
+def unwrap(factorization: Factorization, problem: Problem) -> Factorization:
+    """Refuse a factorization of a problem with other sizes or another dtype."""
+    if not isinstance(factorization, Factorization):
+        raise TypeError(
+            f"factorization must come from clqr_jax.factor, got {type(factorization).__name__}."
+        )
+    given = factorization.sizes, factorization.scaled.system.stages.columns.dtype.name
+    expected = Sizes.of(problem), problem.A.dtype.name
+    if given != expected or factorization.scaled.D.ndim != 2:
+        raise ValueError(
+            f"factorization belongs to another problem, or to a batch: its sizes and dtype are "
+            f"{given}, expected {expected}."
+        )
+    return dataclasses.replace(factorization, sizes=None)

@@ -1,0 +1,51 @@
+"""The multipliers of a trajectory that was found some other way."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from .._accuracy.scaling import scale_data, scale_matrices
+from .._accuracy.units import find_units
+from .._backend.control import Scalar
+from .._backend.float_bits import unscale
+from .._backend.plan import Plan
+from .._backend.sharding import partitioned_by_compiler
+from .._derivatives.implicit import refuse_derivatives
+from .._method.dual_relations import multipliers_for
+from .._model.assembly import Matrices, Sizes, as_data, as_variables, of_one_dtype
+from .._model.lagrangian import Variables, kkt_equations
+from .._model.planning import Method, is_parallel
+from .._model.problem import Problem
+from .._model.solution import Multipliers
+from .._model.tolerances import RankTolerances, Tolerance
+from .kkt_residual import read_unknowns
+
+
+def recover_multipliers(
+    problem: Problem,
+    x: ArrayLike,
+    u: ArrayLike,
+    method: Method = "parallel",
+    *,
+    rank_tol: Tolerance | None = None,
+) -> Multipliers:
+    """Return multipliers for an optimal trajectory; with redundant rows, one valid choice.
+
+    For a trajectory that is not optimal they fit best in the least-squares sense, and
+    `kkt_residual` shows what is left.
+    """
+    problem, z = of_one_dtype(refuse_derivatives((problem, read_unknowns(problem, x, u, None))))
+    plan = Plan(problem.horizon + 2, is_parallel(problem, method))
+    return _recover(problem, z, plan, RankTolerances.read(rank_tol, z.x.dtype).pivot)
+
+
+@jax.jit
+@partitioned_by_compiler
+def _recover(problem: Problem, z: Variables, plan: Plan, tol: Scalar) -> Multipliers:
+    matrices, sizes = Matrices.of(problem, plan), Sizes.of(problem)
+    scaled = scale_matrices(matrices, find_units(matrices))
+    slopes = kkt_equations(problem, z)._replace(multipliers=z.multipliers)
+    data, _ = scale_data(scaled, as_data(slopes, sizes, plan))
+    found = multipliers_for(scaled.system, data.shared[:, : sizes.d], tol)
+    table = unscale(jnp.pad(found, ((0, 0), (sizes.d, 0))), scaled.D + data.beta)
+    return as_variables(table, sizes).multipliers

@@ -1,0 +1,1 @@
+"""Array kernels, control flow and devices. Nothing here knows of LQR."""

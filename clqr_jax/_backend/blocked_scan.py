@@ -1,0 +1,151 @@
+"""Recursions over the horizon at logarithmic depth.
+
+`lax.associative_scan` unrolls 2 log N copies of its operator, and a general composition costs
+more than one step of a recursion. So stages are grouped into blocks of a fixed length: all
+blocks are swept at once, and the associative scan runs over the blocks' totals only.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from .control import scan, select
+from .plan import Plan
+from .products import mul, pad_to
+
+T = TypeVar("T")
+Step = Callable[[T, Any], tuple[T, Any]]
+
+BLOCK = 16
+_NARROWEST = 32
+
+
+def block_starts(N: int) -> range:
+    """Return the first stage of every block."""
+    return range(0, N, BLOCK)
+
+
+def take(tree: T, index: int | slice) -> T:
+    """Index the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def _length(tree: PyTree) -> int:
+    return len(jax.tree.leaves(tree)[0])
+
+
+def _pad(tree: T, length: int) -> T:
+    return jax.tree.map(lambda leaf: pad_to(leaf, length), tree)
+
+
+def prepend(first: Array, rest: Array) -> Array:
+    """Put one stage before a stack of stages."""
+    return jnp.concatenate([first[None], rest])
+
+
+def append(rest: Array, last: Array) -> Array:
+    """Put one stage after a stack of stages."""
+    return jnp.concatenate([rest, last[None]])
+
+
+def sweep(step: Step[T], entering: T, xs: PyTree, *, reverse: bool) -> tuple[T, Any]:
+    """Scan every block from its own carry. Return the blocks' last carries and all outputs."""
+    N = _length(xs)
+    count, length = len(block_starts(N)), min(BLOCK, N)
+    padding = count * length - N
+
+    def split(leaf: Array) -> Array:
+        return leaf.reshape(count, length, *leaf.shape[1:])
+
+    def masked(carry: T, entry: tuple[Array, PyTree]) -> tuple[T, Any]:
+        new, out = step(carry, entry[1])
+        return select(entry[0], new, carry) if padding else new, out
+
+    blocks = jax.tree.map(split, _pad((jnp.ones(N, bool), xs), count * length))
+    leaving, out = jax.vmap(lambda c, b: scan(masked, c, b, reverse=reverse))(entering, blocks)
+    return leaving, jax.tree.map(lambda a: a.reshape(count * length, *a.shape[2:])[:N], out)
+
+
+def for_each_block(value: T, N: int) -> T:
+    """Repeat a carry once for every block."""
+    count = len(block_starts(N))
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), value)
+
+
+def at_common_widths(compose: Callable[[T, T], Any], count: int) -> Callable[[T, T], Any]:
+    """Vectorise an operator for `associative_scan`, padding its operands to a few widths.
+
+    Equal shapes are traced and compiled once, so the narrow levels of the tree come for free.
+    Slicing and padding still cost a kernel for each leaf and level, so few leaves are better.
+    """
+    vectorised = jax.jit(jax.vmap(compose))
+
+    def padded(a: T, b: T) -> Any:
+        size = _length(a)
+        if size == 0:
+            return a
+        width = min(max(1 << (size - 1).bit_length(), _NARROWEST), count // 2)
+        operands = lax.optimization_barrier(_pad((a, b), width))
+        return take(lax.optimization_barrier(vectorised(*operands)), slice(size))
+
+    return padded
+
+
+def suffixes(compose: Callable[[T, T], T], totals: T, last: T) -> T:
+    """For every block, compose the totals of all later blocks and `last`, in stage order."""
+    later = jax.tree.map(append, take(totals, slice(1, None)), last)
+    return lax.associative_scan(
+        at_common_widths(lambda b, a: compose(a, b), _length(later)), later, reverse=True
+    )
+
+
+class Recursion(NamedTuple):
+    """A scan from a zero carry, whose step is linear in the carry and the stage's input together."""
+
+    plan: Plan
+    step: Callable[[Any, Any, Any], tuple[Any, Any]]  # of the carry, the stage and its input
+    zero: PyTree
+    stages: PyTree
+    no_input: PyTree
+    reverse: bool = False
+
+    def linear_parts(self) -> Float[Array, "blocks size size"] | None:
+        """Return the matrix by which each block multiplies the carry, as a row vector."""
+        if not self.plan.parallel:
+            return None
+        flat, unflatten = ravel_pytree(self.zero)
+
+        def on_rows(rows: Array, stage: PyTree) -> tuple[Array, None]:
+            def moved(row: Array) -> Array:
+                return ravel_pytree(self.step(unflatten(row), stage, self.no_input)[0])[0]
+
+            return jax.vmap(moved)(rows), None
+
+        identity = for_each_block(jnp.eye(len(flat), dtype=flat.dtype), self.plan.slots)
+        return sweep(on_rows, identity, self.stages, reverse=self.reverse)[0]
+
+    def run(self, inputs: PyTree, linear_parts: Float[Array, "blocks size size"] | None) -> Any:
+        """Return every stage's output."""
+        xs, reverse = (self.stages, inputs), self.reverse
+
+        def step(carry: PyTree, entry: PyTree) -> tuple[PyTree, Any]:
+            return self.step(carry, *entry)
+
+        if linear_parts is None:
+            return self.plan.scan(step, self.zero, xs, reverse)[1]
+
+        def compose(first: Array, second: Array) -> Array:  # Each is a matrix above its shift.
+            return mul(first, second[:-1]) + jnp.pad(second[-1:], ((len(first) - 1, 0), (0, 0)))
+
+        from_zero, _ = sweep(step, for_each_block(self.zero, self.plan.slots), xs, reverse=reverse)
+        shifts = jax.vmap(lambda carry: ravel_pytree(carry)[0])(from_zero)
+        order = slice(None, None, -1 if reverse else 1)
+        passed = jnp.concatenate([linear_parts, shifts[:, None]], axis=1)[order][:-1]
+        maps = jnp.pad(passed, ((1, 0), (0, 0), (0, 0)))
+        entering = lax.associative_scan(at_common_widths(compose, len(maps)), maps)[order, -1]
+        return sweep(step, jax.vmap(ravel_pytree(self.zero)[1])(entering), xs, reverse=reverse)[1]

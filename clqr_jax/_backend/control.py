@@ -1,0 +1,158 @@
+"""Control flow that is written once and runs three ways.
+
+On concrete values it is Python's own, so a branch that is not taken is never compiled. On
+tracers it is `lax`'s. Under `vmap` a branch stays a real branch, taken if any member needs it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
+
+from .cpu import on_one_cpu
+from .sharding import partitioned_by_compiler, vary_together
+
+T = TypeVar("T")
+Scalar = Any  # an array of shape (): NumPy's where it is concrete, or else a tracer
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def runs_at_once(*trees: PyTree) -> bool:
+    """Whether operations on these arrays give values now, on one device, and not tracers."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    if any(isinstance(a, jax.core.Tracer) or len(a.sharding.device_set) > 1 for a in arrays):
+        return False
+    return not is_traced(lax.stop_gradient(arrays[:1]))  # as inside a `jit` that closes over them
+
+
+def stepwise(function: Callable[..., T]) -> Callable[..., T]:
+    """Run a function's control flow in Python if it `runs_at_once`, and as one program if not."""
+    whole = jax.jit(partitioned_by_compiler(function))
+    return lambda *args: (function if runs_at_once(args) else whole)(*args)
+
+
+def to_host(values: Array) -> Any:
+    """Return NumPy's copy of concrete values, with which Python computes without compiling."""
+    return values if is_traced(values) else np.asarray(values)
+
+
+def pack(scalars: Sequence[Scalar]) -> Int[Array, " count"]:
+    """Put integers and flags into one array, which XLA fills with one kernel."""
+    if not is_traced(scalars):
+        return np.array(scalars, np.int32)  # type: ignore[return-value]
+    return jnp.stack([lax.convert_element_type(scalar, np.int32) for scalar in scalars])
+
+
+def select(condition: Scalar, chosen: T, other: T) -> T:
+    """`jnp.where` on pytrees."""
+    if not isinstance(condition, jax.core.Tracer):
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def greater(a: Scalar, b: Scalar) -> Scalar:
+    """Return the greater of two scalars; `a` if either is NaN."""
+    return select(b > a, b, a)
+
+
+def when(needed: Scalar, work: Callable[[], T], otherwise: T) -> T:
+    """Return `work()` where it is needed."""
+    if not isinstance(needed, jax.core.Tracer):
+        return work() if needed else otherwise
+    otherwise = vary_together(otherwise, needed)
+    return lax.cond(
+        max_over_members(needed),
+        lambda: vary_together(_update(needed, work(), otherwise), otherwise),
+        lambda: otherwise,
+    )
+
+
+def until_done(step: Callable[[T], T], start: T, done: Callable[[T], Scalar]) -> T:
+    """Repeat a step. Under `vmap` each member stops changing once it is done."""
+    if not is_traced(start):
+        while not done(start):
+            start = step(start)
+        return start
+
+    def body(state: T) -> T:
+        return vary_together(_update(~done(state), step(state), state), state)
+
+    return lax.while_loop(lambda state: max_over_members(~done(state)), body, vary_together(start))
+
+
+def scan(
+    step: Callable[[T, Any], tuple[T, Any]], start: T, xs: PyTree, *, reverse: bool = False
+) -> tuple[T, Any]:
+    """`lax.scan` whose start may hold constants."""
+
+    def body(carry: T, x: PyTree) -> tuple[T, Any]:
+        new, out = step(carry, x)
+        return vary_together(new, carry), out
+
+    return lax.scan(body, vary_together(start, xs), xs, reverse=reverse)
+
+
+def count_up(
+    count: int | Int[Array, ""],
+    step: Callable[[Int[Array, ""], T], T],
+    start: T,
+    needed: Callable[[T], Bool[Array, ""]] | None = None,
+) -> T:
+    """Run `count` steps, or fewer once no member of a batch needs more."""
+
+    def body(state: tuple[Array, T]) -> tuple[Array, T]:
+        index, value = state
+        return index + 1, vary_together(step(index, value), value)
+
+    def goes_on(state: tuple[Array, T]) -> Array:
+        left = state[0] < count
+        return left if needed is None else left & max_over_members(needed(state[1]))
+
+    return lax.while_loop(goes_on, body, (np.int32(0), vary_together(start)))[1]
+
+
+def repeat(
+    count: int,
+    step: Callable[[Int[Array, ""], T], T],
+    start: T,
+    needed: Callable[[T], Bool[Array, ""]] | None = None,
+) -> T:
+    """Run `count` steps. Steps that are not `needed` must change nothing, and may be skipped."""
+    if count <= 1:
+        return step(jnp.int32(0), start) if count else start
+    return count_up(count, step, start, needed if on_one_cpu() else None)
+
+
+def _update(needed: Bool[Array, ""], new: T, old: T) -> T:
+    """Take the result of work that ran because some member needed it, for those members."""
+    return select(_for_this_member(needed), new, old)
+
+
+@custom_vmap
+def _for_this_member(needed: Bool[Array, ""]) -> Bool[Array, ""]:
+    return jnp.array(True)  # Outside `vmap` there is no other member, and XLA drops the choice.
+
+
+@_for_this_member.def_vmap
+def _for_each_member(size: int, batched: list[bool], needed: Array) -> tuple[Array, bool]:
+    return needed, True
+
+
+@custom_vmap
+def max_over_members(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """Return a flag or a count; under `vmap`, the largest of all members', which is unbatched."""
+    return value
+
+
+@max_over_members.def_vmap
+def _over_a_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
+    return max_over_members(jnp.max(values, initial=values.dtype.type(0))), False

@@ -1,0 +1,212 @@
+"""Small dense factorizations made of plain array operations.
+
+They replace LAPACK and cuSOLVER, whose batched calls run as loops on a GPU and can deadlock
+on a CPU with few cores. They are never differentiated.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .control import repeat
+from .float_bits import bits, largest, place_of_largest
+from .products import diagonal, entry, mul, positive_or
+
+_UNUSED, _LEADING = -1, -2
+
+
+def _indices(count: int) -> Int[Array, " count"]:
+    return lax.iota(np.int32, count)
+
+
+class Echelon(NamedTuple):
+    """Rows after `orthonormalise`, each still in its place."""
+
+    rows: Float[Array, "rows columns"]
+    role: Int[Array, " rows"]  # its number among the main pivots, or _LEADING or _UNUSED
+
+    @property
+    def is_leading(self) -> Bool[Array, " rows"]:
+        """Which rows are pivots for the leading columns."""
+        return self.role == _LEADING
+
+    @property
+    def is_dependent(self) -> Bool[Array, " rows"]:
+        """Which rows are no pivots."""
+        return self.role == _UNUSED
+
+    def basis(self, size: int) -> Float[Array, "size columns"]:
+        """Return the pivots for the main columns, padded with zero rows to `size`."""
+        if len(self.rows) == 0:
+            return jnp.zeros_like(self.rows, shape=(size, self.rows.shape[1]))
+        hits = _indices(size)[:, None] == self.role[None]
+        source = jnp.max(jnp.where(hits, _indices(len(self.rows))[None], -1), 1)
+        return jnp.where(source[:, None] >= 0, jax.vmap(entry, (None, 0))(self.rows, source), 0)
+
+
+def orthonormalise(
+    matrix: Float[Array, "rows columns"], width: int, tol: Array | float, leading: int = 0
+) -> Echelon:
+    """Rank-revealing Gram-Schmidt, by operations on whole rows.
+
+    It works on the first `leading` columns, and then, with the rows that are left, on the `width`
+    main columns after them. Within each group the pivot rows end up orthonormal, and the rows
+    that are left no longer than `tol`. Each pivot is also removed from the earlier ones of its
+    group, which restores their orthogonality at no cost.
+    """
+    count, both = len(matrix), leading + width
+    index, is_main = _indices(count), _indices(both) >= leading
+    groups = jnp.stack([is_main, ~is_main]) if leading else is_main[None]
+
+    def with_next_pivot(rows: Array, role: Array, found: Array) -> tuple:
+        squares = jnp.where(groups[:, None], rows[None, :, :both] ** 2, 0)
+        lengths = jnp.sum(squares, axis=2).ravel()
+        place = _indices(len(lengths))
+        first = place >= count
+        live = jnp.tile(role == _UNUSED, len(groups)) & (lengths > tol**2) & ~(first & (found > 0))
+        keys = (bits(lengths) >> 1) | first.astype(bits(lengths).dtype) << 8 * rows.itemsize - 2
+        best = place_of_largest(jnp.where(live, keys, 0))
+        length = jnp.where(entry(live, best), jnp.sqrt(entry(lengths, best)), jnp.inf)
+        # A true division, so that a row along one axis comes out exact.
+        pivot = entry(rows, best - count * (best >= count)) / length
+        return Echelon(rows, role), found, jnp.where(entry(live, best), best, -1), pivot
+
+    def step(_: Array, state: tuple) -> tuple:
+        (rows, role), found, best, pivot = state
+        main = best < count
+        chosen = index == best - count * ~main
+        shares = mul(rows[:, :both], jnp.where(is_main == main, pivot[:both], 0))
+        shares = jnp.where(main & (role == _LEADING), 0, shares)
+        rows = jnp.where(chosen[:, None], pivot[None], rows - shares[:, None] * pivot[None])
+        role = jnp.where(chosen, jnp.where(main, found, _LEADING), role)
+        return with_next_pivot(rows, role, found + main)
+
+    steps, unused = min(count, both), jnp.full_like(index, _UNUSED)
+    if steps == 0:
+        return Echelon(matrix, unused)
+    start = with_next_pivot(matrix, unused, jnp.int32(0))
+    return repeat(steps, step, start, lambda state: state[2] >= 0)[0]
+
+
+def row_basis(matrix: Float[Array, "rows n"], tol: Array | float) -> Float[Array, "n n"]:
+    """Return an orthonormal basis of the rows, padded with zero rows."""
+    return orthonormalise(matrix, matrix.shape[1], tol).basis(matrix.shape[1])
+
+
+def projector_basis(projector: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`row_basis` of an orthogonal projector, whose longest row is 0 or at least 1 / √n."""
+    return row_basis(projector, 0.5 / max(len(projector), 1) ** 0.5)
+
+
+def solve_square(
+    matrix: Float[Array, "n n"], right: Float[Array, "n columns"]
+) -> Float[Array, "n columns"]:
+    """Solve `matrix @ x = right` for a nonsingular matrix."""
+    n = len(matrix)
+    rows = orthonormalise(jnp.hstack([matrix, right]), n, 0.0).rows
+    return mul(rows[:, :n].T, rows[:, n:])
+
+
+def safe_reciprocal(pivot: Float[Array, "*shape"], tiny: Array | float) -> Float[Array, "*shape"]:
+    """Invert a pivot within `tiny` of zero as if it were `tiny`, so that all stays finite."""
+    return 1 / jnp.where(jnp.abs(pivot) > tiny, pivot, tiny)
+
+
+def gauss(
+    matrix: Float[Array, "rows columns"], count: int, tiny: Array | float
+) -> Float[Array, "rows columns"]:
+    """Clear the first `count` columns below the diagonal, without pivoting.
+
+    On a symmetric matrix this is Cholesky's method without roots, and the diagonal shows the
+    inertia.
+    """
+    index = _indices(len(matrix))
+
+    def step(k: Array, rows: Array) -> Array:
+        row = entry(rows, k)
+        weights = entry(rows, k, axis=1) * safe_reciprocal(entry(row, k), tiny)
+        return rows - jnp.where(index > k, weights, 0)[:, None] * row[None]
+
+    return repeat(max(min(count, len(matrix) - 1), 0), step, matrix)
+
+
+class SquareRoot(NamedTuple):
+    """`matrix = root' root + rest`."""
+
+    root: Float[Array, "n n"]
+    rest: Float[Array, ""]  # its size relative to the diagonal: rounding, if semidefinite
+
+
+def square_root(matrix: Float[Array, "n n"], leading: int, tol: float) -> SquareRoot:
+    """Cholesky's method with pivoting, first within the `leading` variables.
+
+    So row `leading - 1` of the root is not zero exactly if their block is definite. Pivots are
+    relative to the diagonal, which makes the result independent of units.
+    """
+    index = _indices(len(matrix))
+    size = jnp.sqrt(positive_or(jnp.abs(diagonal(matrix)), tol * positive_or(largest(matrix), 1)))
+
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, root = state
+        pivots = jnp.where((index < leading) | (k >= leading), positive_or(diagonal(rest), 0), 0)
+        best = place_of_largest(bits(pivots))
+        pivot = entry(pivots, best)
+        row = entry(rest, best) * lax.rsqrt(jnp.where(pivot > tol, pivot, jnp.inf))
+        return rest - row[:, None] * row[None], jnp.where(index[:, None] == k, row[None], root)
+
+    start = matrix / size[:, None] / size[None], jnp.zeros_like(matrix)
+    rest, root = repeat(len(matrix), step, start)
+    return SquareRoot(root * size[None], largest(rest))
+
+
+class Triangular(NamedTuple):
+    """The result of `triangularise`. Row j of `pivots` is the pivot for column j, or zero."""
+
+    pivots: Float[Array, "width columns"]
+    rest: Float[Array, "rows columns"]  # what the reflections leave of the other rows
+    # The leading unknowns in terms of their pivot rows' values, and of the other columns'.
+    inverse: Float[Array, "leading columns"]
+
+
+def triangularise(
+    matrix: Float[Array, "rows columns"], width: int, leading: int, negligible: Array | float
+) -> Triangular:
+    """Householder's QR of the first `width` columns, starting with the `leading` ones.
+
+    The pivot is the largest entry. That keeps each row's error small relative to the row itself,
+    however much their weights differ (Powell and Reid). A leading column with nothing above
+    `negligible` gets no pivot.
+    """
+    count, columns = matrix.shape
+    row_index, column_index = _indices(count)[:, None], _indices(columns)[None]
+
+    def step(k: Array, state: Triangular) -> Triangular:
+        pivots, rest, inverse = state
+        early = k < leading
+        allowed = (column_index[:, :width] < leading) == early
+        best = place_of_largest(bits(jnp.where(allowed, rest[:, :width], 0)).ravel())
+        i, j = lax.div(best, np.int32(width)), lax.rem(best, np.int32(width))
+        row = entry(rest, i)
+        top = entry(row, j)
+        live = ((j < leading) == early) & (jnp.abs(top) > jnp.where(early, negligible, 0))
+        top = jnp.where(live, top, 1)
+        shares = entry(rest, j, axis=1) / top
+        mixed = mul(shares, rest)
+        length = jnp.sqrt(jnp.maximum(entry(mixed, j) / top, 1))
+        pivot = mixed / length
+        reflected = rest - shares[:, None] * ((pivot + row) / (length + 1))[None]
+        reflected = jnp.where((row_index == i) | (column_index == j), 0, reflected)
+        weights = entry(inverse, j, axis=1)[:, None] / (length * top)
+        exchanged = jnp.where(column_index == j, weights, inverse - weights * pivot[None])
+        return Triangular(
+            jnp.where(live & (_indices(width)[:, None] == j), pivot[None], pivots),
+            jnp.where(live, reflected, rest),
+            jnp.where(live & early, exchanged, inverse),
+        )
+
+    none = jnp.zeros_like(matrix, shape=(width, columns))
+    return repeat(width, step, Triangular(none, matrix, jnp.eye(leading, columns, 0, matrix.dtype)))

@@ -1,0 +1,129 @@
+"""Maxima, logarithms and scaling by powers of two, done on the bits of floats.
+
+Floats without a sign are ordered like the integers that share their bits, with NaN above inf.
+A CPU compares those in two instructions, where a maximum that passes NaN on takes seven. Bits
+also show subnormal numbers, which XLA's arithmetic takes for zero. Nothing here has a derivative.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped
+
+_FRACTION_BITS = 4
+OCTAVE = 1 << _FRACTION_BITS  # a factor of two, on the scale of `log`
+LOG_ZERO = -(1 << 24)  # stands for -inf, and leaves room to add several
+
+_traced_once = functools.partial(jax.jit, inline=True)
+
+
+def _integers_like(values: Array) -> np.dtype:
+    return np.dtype(f"int{8 * values.dtype.itemsize}")
+
+
+def bits(values: Shaped[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Return the bits of the magnitudes."""
+    integers = _integers_like(values)
+    return lax.bitcast_convert_type(values, integers) & np.iinfo(integers).max
+
+
+def most(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """Return the largest magnitude along an axis, or 0 if that is empty."""
+    return lax.bitcast_convert_type(jnp.max(bits(values), axis, initial=0), values.dtype)
+
+
+def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
+    """Return the largest magnitude in the arrays, or 0 if they are empty."""
+    maxima = (jnp.max(bits(array), initial=0) for array in arrays)
+    return lax.bitcast_convert_type(functools.reduce(lax.max, maxima), arrays[0].dtype)
+
+
+def place_of_largest(keys: Int[Array, " count"]) -> Int[Array, ""]:
+    """Return the index of the largest of some `bits`; of those equal but for rounding, the first.
+
+    The index takes the place of the last bits, so that one plain maximum finds it.
+    """
+    last_bits = (1 << len(keys).bit_length()) - 1
+    marked = (keys | last_bits) - lax.iota(keys.dtype, len(keys))
+    return jnp.int32(~jnp.max(marked) & last_bits)
+
+
+@_traced_once
+def log(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Return OCTAVE · log₂|values|, less by at most a sixth of an octave, or LOG_ZERO.
+
+    Doubling a value adds exactly OCTAVE. All subnormal numbers count as half the least normal one.
+    """
+    info, magnitude = jnp.finfo(values.dtype), bits(values)
+    biased = jnp.int32(magnitude >> (info.nmant - _FRACTION_BITS))
+    return lax.select(
+        magnitude > 0, biased - (info.maxexp - 1) * OCTAVE, lax.full_like(biased, LOG_ZERO)
+    )
+
+
+def exp(logs: Int[Array, "*shape"], dtype: np.dtype) -> Float[Array, "*shape"]:
+    """Invert `log`. What is out of range becomes zero or nearly the largest number."""
+    info = jnp.finfo(dtype)
+    biased = lax.clamp(
+        np.int32(0), logs + (info.maxexp - 1) * OCTAVE, np.int32((2 * info.maxexp - 1) * OCTAVE - 1)
+    )
+    shifted = biased.astype(f"int{info.bits}") << (info.nmant - _FRACTION_BITS)
+    return lax.bitcast_convert_type(shifted, dtype)
+
+
+def is_zero(logs: Int[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Whether sums of logarithms hold a LOG_ZERO."""
+    return logs < LOG_ZERO // 2
+
+
+def is_finite(logs: Int[Array, "*shape"], dtype: np.dtype) -> Bool[Array, "*shape"]:
+    """Whether these are the logarithms of finite numbers."""
+    return logs < jnp.finfo(dtype).maxexp * OCTAVE
+
+
+def whole_octaves(logs: Int[Array, "*shape"]) -> Int[Array, "*shape"]:
+    """Round down to the logarithms of powers of two."""
+    return logs & -OCTAVE
+
+
+def _times_power(values: Array, logs: Array) -> Array:
+    """Multiply in two steps, because the factor itself may be out of range."""
+    half = whole_octaves(logs >> 1)
+    limit = np.int32((jnp.finfo(values.dtype).maxexp - 1) * OCTAVE)
+    first, second = (exp(lax.min(part, limit), values.dtype) for part in (half, logs - half))
+    return values * first * second
+
+
+def _subnormal_shift(dtype: np.dtype) -> int:
+    """Return the logarithm of the factor between a subnormal number and its bits."""
+    return (jnp.finfo(dtype).nmant - jnp.finfo(dtype).minexp) * OCTAVE
+
+
+@_traced_once
+def scale(values: Float[Array, "*shape"], logs: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Multiply by powers of two, exactly, even if the values are subnormal."""
+    magnitude = bits(values)
+    subnormal = magnitude < 1 << jnp.finfo(values.dtype).nmant
+    counted = magnitude.astype(values.dtype)
+    lifted = lax.select(subnormal, lax.select(jnp.signbit(values), -counted, counted), values)
+    return _times_power(lifted, lax.select(subnormal, logs - _subnormal_shift(values.dtype), logs))
+
+
+@_traced_once
+def unscale(values: Float[Array, "*shape"], logs: Int[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Multiply by powers of two, exactly, even if the results are subnormal."""
+    integers, product = _integers_like(values), _times_power(values, logs)
+    counted = jnp.abs(_times_power(values, logs + _subnormal_shift(values.dtype))) + 0.5
+    sign = lax.bitcast_convert_type(values, integers) & np.iinfo(integers).min
+    tiny = lax.bitcast_convert_type(counted.astype(integers) | sign, values.dtype)
+    return lax.select(counted < 2.0 ** jnp.finfo(values.dtype).nmant, tiny, product)
+
+
+def leading_half(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Keep so few leading digits that the product of two results is exact."""
+    dropped = (jnp.finfo(values.dtype).nmant + 2) // 2
+    kept = lax.bitcast_convert_type(values, _integers_like(values)) & -(1 << dropped)
+    return lax.bitcast_convert_type(kept, values.dtype)

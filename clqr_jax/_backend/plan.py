@@ -1,0 +1,167 @@
+"""How a sequence of stages is walked: the choices that follow from method, device and shapes."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PyTree
+
+from .control import count_up, is_traced, scan
+from .cpu import as_one_kernel, member_by_member
+from .float_bits import LOG_ZERO
+from .products import entry, pad_to
+from .sharding import vary_together
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Shifted:
+    """Stands among the stages for a stack whose entry t + `by` belongs to stage t, without a copy.
+
+    Where there is no such entry, the stage gets another one, which it must not use.
+    """
+
+    stack: Array
+    by: int
+
+
+class _Index:
+    """Stands among the stages for each one's own number."""
+
+
+INDEX = _Index()
+
+
+def _static(default: Any = dataclasses.MISSING) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """`Plan(slots)` vectorises all stagewise work over stacks of that length."""
+
+    slots: int = _static()
+    parallel: bool = _static(False)  # recursions run at logarithmic depth
+    looped: bool = _static(False)  # stagewise work runs as loops, too
+    small: bool = _static(False)  # and those loops are compiled into single kernels
+    usual_rows: int | None = _static(None)  # see `skipping_padding`
+    # Loops can take their length as data, so that one compiled program serves many lengths.
+    # They leave zeros in the slots beyond it.
+    used: Int[Array, ""] | None = None
+
+    @property
+    def count(self) -> int | Int[Array, ""]:
+        """The number of stages."""
+        return self.slots if self.used is None else self.used
+
+    def scan(
+        self,
+        step: Callable[[T, Any], tuple[T, Any]],
+        start: T,
+        stages: PyTree,
+        reverse: bool = False,
+    ) -> tuple[T, Any]:
+        """`lax.scan` over the stages."""
+        if not self.looped:
+            return scan(step, start, self._stacked(stages), reverse=reverse)
+        stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
+        stacks = [stack for stack in stacks if stack is not INDEX]
+
+        @jax.jit(inline=True)
+        def at_stage(carry: T, t: Array) -> tuple[T, Any]:
+            return step(carry, jax.tree.map(lambda leaf: _at(leaf, t), stages))
+
+        def body(index: Array, state: tuple[T, Any]) -> tuple[T, Any]:
+            t = self.count - 1 - index if reverse else index
+            carry, out = at_stage(state[0], t)
+            return carry, jax.tree.map(lambda a, stack: _put(stack, a, t), out, state[1])
+
+        start = vary_together(start, stacks)
+        shapes = at_stage.eval_shape(start, np.int32(0))[1]
+        outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), shapes)
+        return count_up(self.count, body, vary_together((start, outputs), stacks))
+
+    def map(self, function: Callable[[Any], T], stages: PyTree) -> T:
+        """Apply a function to every stage."""
+        return self.map_and_fold(lambda stage: (function(stage), ()), stages, (), "max")[0]
+
+    def max(self, function: Callable[[Any], Array], stages: PyTree, *shape: int) -> Array:
+        """Return the maxima over all stages of a function's integers, entry by entry."""
+        least = np.full(shape, LOG_ZERO, np.int32)
+        return self.map_and_fold(lambda stage: ((), function(stage)), stages, least, "max")[1]
+
+    def sum(self, function: Callable[[Any], T], stages: PyTree, start: T) -> T:
+        """Add a function's values at all stages to `start`."""
+        return self.map_and_fold(lambda stage: ((), function(stage)), stages, start, "sum")[1]
+
+    def map_and_fold(
+        self, function: Callable[[Any], tuple[Any, T]], stages: PyTree, start: T, how: str
+    ) -> tuple[Any, T]:
+        """Stack a function's first results, and fold its second ones by "max" or by "sum"."""
+        join, reduction = {"max": (jnp.maximum, jnp.max), "sum": (jnp.add, jnp.sum)}[how]
+
+        def step(total: T, stage: PyTree) -> tuple[T, Any]:
+            out, part = function(stage)
+            return jax.tree.map(join, total, part), out
+
+        if self.looped:
+            return self.scan(step, start, stages)[::-1]
+        out, parts = jax.vmap(function, axis_size=self.slots)(self._stacked(stages))
+        return out, jax.tree.map(lambda a, b: join(a, reduction(b, axis=0)), start, parts)
+
+    def _stacked(self, stages: PyTree) -> PyTree:
+        def whole(leaf: Any) -> Array:
+            if leaf is INDEX:
+                return lax.iota(np.int32, self.slots)
+            if not isinstance(leaf, Shifted):
+                return leaf
+            stack, rest = leaf.stack, [(0, 0, 0)] * (leaf.stack.ndim - 1)
+            ends = -leaf.by, self.slots - len(stack) + leaf.by, 0
+            return lax.pad(stack, stack.dtype.type(0), [ends, *rest])
+
+        return jax.tree.map(whole, stages)
+
+    def skipping_padding(self, function: Callable[[Array], T], rows: Array) -> T:
+        """Call a function of padded rows, on just the `usual_rows` if the others are zero.
+
+        Its results must depend on the padding only by more zeros at their ends.
+        """
+        few = self.usual_rows
+        if few is None or few >= len(rows):
+            return function(rows)
+        whole = jax.jit(function, inline=True)
+
+        def without_padding() -> T:
+            pairs = function(rows[:few]), whole.eval_shape(rows)
+            return vary_together(jax.tree.map(lambda a, b: pad_to(a, *b.shape), *pairs), rows)
+
+        needed = jnp.any(rows[few] != 0)
+        return lax.cond(needed, lambda: vary_together(whole(rows), rows), without_padding)
+
+    def compiled(self, function: Callable[..., T]) -> Callable[..., T]:
+        """Compile a function of stagewise loops, as one kernel where that is possible."""
+        return as_one_kernel(function) if self.small else jax.jit(function)
+
+    def unbatched(self, function: Callable[..., T], *args: PyTree) -> T:
+        """Call a function, under `vmap` `member_by_member` where that is faster."""
+        if not is_traced(args):
+            return function(*args)
+        return (member_by_member(function) if self.looped else function)(*vary_together(args))
+
+
+def _at(leaf: Any, t: Int[Array, ""]) -> Array:
+    if leaf is INDEX:
+        return t
+    if not isinstance(leaf, Shifted):
+        return entry(leaf, t)
+    return entry(leaf.stack if len(leaf.stack) else pad_to(leaf.stack, 1), t + leaf.by)
+
+
+def _put(stack: Array, value: Array, t: Int[Array, ""]) -> Array:
+    return lax.dynamic_update_index_in_dim(stack, value, t, 0, allow_negative_indices=False)

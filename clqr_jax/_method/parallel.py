@@ -1,0 +1,69 @@
+"""The parallel method, the paper's Algorithm 1: linear work and logarithmic depth."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._backend.blocked_scan import BLOCK, block_starts, prepend, suffixes, sweep
+from .._backend.float_bits import largest
+from .._backend.products import mul, pad_to
+from .._model.kkt import Stage, System
+from .._model.tolerances import RankTolerances, precision
+from .elimination import Elimination, eliminate
+from .riccati import Interval, Minimiser, Pivots, riccati_step
+from .suffix_scan import successor_domains
+
+
+def _agree(a: Float[Array, "count n n"], b: Float[Array, "count n n"]) -> Bool[Array, ""]:
+    """Whether two ways to the same matrices differ by rounding, and not by a rank or a sign."""
+    gap, size = jax.vmap(largest)(a - b), jax.vmap(largest)(a)
+    return jnp.all(gap <= precision(a.dtype).eps ** 0.25 * jnp.maximum(size, 1))
+
+
+def eliminate_all(
+    system: System, tolerances: RankTolerances
+) -> tuple[Elimination, Bool[Array, ""]]:
+    """Return every stage's elimination, and whether these and the scan tell the same ranks."""
+    H_next, m, each = successor_domains(system, tolerances), system.stages.m, jax.vmap(mul)
+    k = H_next.shape[1]
+    own, local = jax.vmap(lambda *stage: eliminate(*stage, tolerances, k))(system.stages, H_next)
+    # A stage finds its own domain again, in another basis than the scan gave its predecessor.
+    H = prepend(own[0], H_next[:-1])
+    to_y, to_h = jnp.split(local.record.operations, [m], axis=1)
+    operations = jnp.concatenate([to_y, each(each(H, own.mT), to_h)], axis=1)
+    aligned = local._replace(record=local.record._replace(operations=operations))
+    return aligned, _agree(each(H.mT, H), each(own.mT, own))
+
+
+def _costs_to_go(system: System, eliminations: Elimination) -> Float[Array, "blocks n n"]:
+    """Return P at the end of every block."""
+    n, d = system.stages.n, system.stages.d
+    # Each block borrows the state cost of the stage after it, so that R may be singular.
+    lent = system.stages.columns[::BLOCK, d - n : d, d - n :]
+    borrowed = pad_to(lent[1:], len(lent))
+    if len(block_starts(system.plan.slots)) == 1:
+        return borrowed
+
+    def extend(later: Interval, entry: tuple[Stage, Elimination]) -> tuple[Interval, None]:
+        return later.extend(entry[0].cost, entry[1]), None
+
+    start = jax.vmap(Interval.empty)(borrowed)
+    totals, _ = sweep(extend, start, (system.stages, eliminations), reverse=True)
+    stacked = jnp.stack(totals._replace(P=totals.P - lent), axis=1)
+    nothing = jnp.stack(Interval.empty(borrowed[-1]))
+    beyond = suffixes(lambda a, b: jnp.stack(Interval(*a).compose(Interval(*b))), stacked, nothing)
+    return Interval(*jnp.unstack(beyond, axis=1)).P + borrowed
+
+
+def minimise_all(
+    system: System, eliminations: Elimination
+) -> tuple[Minimiser, Pivots, Bool[Array, ""]]:
+    """Run the Riccati recursion in every block, and tell whether the blocks' ends meet."""
+
+    def step(P_next: Array, entry: tuple[Stage, Elimination]) -> tuple[Array, tuple]:
+        P, *kept = riccati_step(entry[0].cost, entry[1], P_next)
+        return P, tuple(kept)
+
+    entering = _costs_to_go(system, eliminations)
+    leaving, kept = sweep(step, entering, (system.stages, eliminations), reverse=True)
+    return *kept, _agree(leaving[1:], entering[:-1])

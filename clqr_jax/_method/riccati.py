@@ -1,0 +1,112 @@
+"""The Riccati recursion on the reduced problem, and its associative form.
+
+The cost-to-go ½ x'P x + p'x is held in the coordinates of x. Projected dynamics keep every
+successor inside its domain, so the values of P outside it never reach the trajectory.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._backend.dense import gauss, safe_reciprocal, solve_square
+from .._backend.float_bits import largest
+from .._backend.products import diagonal, mul, positive_or, symmetric
+from .elimination import Elimination
+
+
+class Minimiser(NamedTuple):
+    """A stage's optimal control u = K x + k, with k left to `feedforward`."""
+
+    P_next: Float[Array, "n n"]
+    hessian: Float[Array, "m d"]  # the control rows of the Hessian that was minimised
+    K: Float[Array, "m n"]
+    root: Float[Array, "m m"]  # the reduced inverse Hessian is root' diag(weights) root
+    weights: Float[Array, " m"]
+
+
+class Pivots(NamedTuple):
+    """What a minimisation shows about convexity."""
+
+    compliance: Float[Array, ""]  # one over the least curvature of a free control; inf if ≤ 0
+    size: Float[Array, ""]  # of the terms that were added up to P
+
+
+class Step(NamedTuple):
+    """One step of the recursion."""
+
+    P: Float[Array, "n n"]
+    minimiser: Minimiser
+    pivots: Pivots
+
+
+def riccati_step(
+    cost: Float[Array, "d d"], elimination: Elimination, P_next: Float[Array, "n n"]
+) -> Step:
+    """Minimise the stage's cost and the cost-to-go over the free controls."""
+    F, (m, _), dtype = elimination.record.dynamics, elimination.controls.shape, cost.dtype
+    W = cost + mul(F.T, mul(P_next, F))
+    R, M, Q = W[:m, :m], W[:m, m:], W[m:, m:]
+    free, Y = jnp.eye(m, dtype=dtype), jnp.zeros_like(M)
+    stiffness, eps = positive_or(largest(R), 1), float(jnp.finfo(dtype).eps)
+    if elimination.record.operations.size:
+        free, Y = jnp.split(elimination.controls, [m], axis=1)
+        substituted = mul(W[:, :m], elimination.controls)
+        M = M + substituted[:m, m:]
+        Q = Q + substituted[m:, m:] + mul(Y.T, M)
+        R = mul(free, substituted[:m, :m]) + stiffness * (jnp.eye(m, dtype=dtype) - free)
+    triangle, root = jnp.split(gauss(jnp.hstack([R, free]), m, eps * stiffness), [m], axis=1)
+    weights = safe_reciprocal(diagonal(triangle), eps * stiffness)
+    half = mul(root, M)
+    weighted = weights[:, None] * half
+    lengths = jnp.sum(root**2, axis=1)
+    compliances = jnp.where(diagonal(triangle) > eps * stiffness, lengths * weights, jnp.inf)
+    return Step(
+        P=symmetric(Q - mul(half.T, weighted)),
+        minimiser=Minimiser(P_next, W[:m], Y - mul(root.T, weighted), root, weights),
+        pivots=Pivots(largest(compliances), largest(jnp.concatenate([diagonal(W), diagonal(Q)]))),
+    )
+
+
+def feedforward(minimiser: Minimiser, slope: Float[Array, " d"]) -> tuple[Array, Array]:
+    """For the linear term `slope`, return the step in the free controls and the slope in x."""
+    m, root = len(minimiser.K), minimiser.root
+    step = -mul(minimiser.weights * mul(root, slope[:m]), root)
+    return step, slope[m:] + mul(slope[:m], minimiser.K)
+
+
+class Interval(NamedTuple):
+    """The least cost of a run of stages from x to x', as Särkkä and García-Fernández write it:
+
+    max over λ of  ½ x'P x + λ'(A x - x') - ½ λ'C λ.
+    """
+
+    A: Float[Array, "n n"]
+    C: Float[Array, "n n"]
+    P: Float[Array, "n n"]
+
+    @classmethod
+    def empty(cls, P: Float[Array, "n n"]) -> "Interval":
+        """The interval of no stages that charges ½ x'P x."""
+        return cls(jnp.eye(len(P), dtype=P.dtype), jnp.zeros_like(P), P)
+
+    def extend(self, cost: Float[Array, "d d"], elimination: Elimination) -> "Interval":
+        """Put one stage in front, which costs a Riccati step and no general solve."""
+        P, control, _ = riccati_step(cost, elimination, self.P)
+        m = len(control.K)
+        moved = mul(self.A, elimination.record.dynamics)
+        effect = mul(control.root, moved[:, :m].T)
+        C = self.C + mul(effect.T, control.weights[:, None] * effect)
+        return Interval(moved[:, m:] + mul(moved[:, :m], control.K), C, P)
+
+    def compose(self, later: "Interval") -> "Interval":
+        """Join two adjacent intervals by minimising over the state they share."""
+        n = len(self.A)
+        coupling = jnp.eye(n, dtype=self.A.dtype) + mul(self.C, later.P)
+        solved = solve_square(coupling, jnp.hstack([self.A, self.C]))
+        moved = mul(later.A, solved)
+        return Interval(
+            A=moved[:, :n],
+            C=symmetric(later.C + mul(moved[:, n:], later.A.T)),
+            P=symmetric(self.P + mul(self.A.T, mul(later.P, solved[:, :n]))),
+        )

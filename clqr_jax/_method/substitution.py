@@ -1,0 +1,104 @@
+"""What a factorization stores, and the two passes that apply it to a right-hand side.
+
+The backward pass carries the offsets of the cost-to-go and of the domain. The forward pass
+rolls the trajectory out and undoes the row operations, which gives the multipliers. The
+solve, each refinement step and each derivative is one call of `substitute`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._backend.blocked_scan import Recursion
+from .._backend.plan import Plan
+from .._backend.products import mul
+from .._model.kkt import Row, Table, split_row
+from .elimination import Record, offsets
+from .riccati import Minimiser, feedforward
+
+Pair = tuple[Array, Array]
+StageFactors = tuple[Record, Minimiser]
+
+
+class Factors(NamedTuple):
+    """A factorization of K by elimination."""
+
+    records: Record
+    minimisers: Minimiser
+    plan: Plan
+    linear_parts: tuple[Array | None, Array | None]  # of the passes, if they run in parallel
+
+    @classmethod
+    def of(cls, records: Record, minimisers: Minimiser, plan: Plan) -> "Factors":
+        """Add what the passes need to run at logarithmic depth."""
+        backward, forward = _passes(cls(records, minimisers, plan, (None, None)))
+        return cls(records, minimisers, plan, (backward.linear_parts(), forward.linear_parts()))
+
+
+class _Left(NamedTuple):
+    """What the backward pass leaves at a stage for the forward pass."""
+
+    k: Float[Array, " m"]
+    slope: Float[Array, " m"]
+    c: Float[Array, " n"]
+    p_next: Float[Array, " n"]
+
+
+def _backward(carry: Pair, factors: StageFactors, row: Row) -> tuple[Pair, _Left]:
+    (p_next, h_next), (record, control) = carry, factors
+    slope, c, own = split_row(row, *record.dynamics.shape)
+    y, h, c = offsets(record, h_next, c, own)
+    slope = slope + mul(mul(c, control.P_next) + p_next, record.dynamics)
+    at_y = slope + mul(y, control.hessian) if record.operations.size else slope
+    step, p = feedforward(control, at_y)
+    return (p, h), _Left(y + step, slope[: len(y)], c, p_next)
+
+
+def _forward(carry: Pair, factors: StageFactors, left: _Left) -> tuple[Pair, Row]:
+    """The carry is x and the multiplier of its domain's equations."""
+    (x, across), (record, control) = carry, factors
+    w = jnp.concatenate([mul(control.K, x) + left.k, x])
+    x_next = mul(record.dynamics, w) + left.c
+    forces = jnp.concatenate([mul(control.hessian, w) + left.slope, across])
+    multipliers = mul(forces, record.operations)
+    own, inherited = jnp.split(multipliers, [len(multipliers) - len(across)])
+    # λ is the slope of the cost-to-go along the next domain, and `inherited` across it.
+    slope = mul(x_next, control.P_next) + left.p_next
+    across = inherited - mul(record.H_next, slope)
+    return (x_next, across), jnp.concatenate([w, slope + mul(across, record.H_next), own])
+
+
+def _zeros(records: Record, *sizes: int) -> list[Array]:
+    return [jnp.zeros(size, records.dynamics.dtype) for size in sizes]
+
+
+def _row_length(records: Record) -> int:
+    return sum(records.dynamics.shape[1:]) + records.operations.shape[2] - records.H_next.shape[1]
+
+
+def _passes(factors: Factors) -> tuple[Recursion, Recursion]:
+    records, stages = factors.records, (factors.records, factors.minimisers)
+    (k, n), m = records.H_next.shape[1:], factors.minimisers.K.shape[1]
+    start, (row,) = tuple(_zeros(records, n, k)), _zeros(records, _row_length(records))
+    return (
+        Recursion(factors.plan, _backward, start, stages, row, reverse=True),
+        Recursion(factors.plan, _forward, start, stages, _Left(*_zeros(records, m, m, n, n))),
+    )
+
+
+def substitute(factors: Factors, data: Table) -> Table:
+    """Solve K z + data = 0. Rows that were found dependent get a zero multiplier."""
+    backward, forward = _passes(factors)
+    return forward.run(backward.run(data, factors.linear_parts[0]), factors.linear_parts[1])
+
+
+def domain_offsets(records: Record, plan: Plan, data: Table) -> Float[Array, "slots k"]:
+    """Return the h after each slot: the part of the backward pass that the cost has no share in."""
+
+    def step(h_next: Array, record: Record, row: Row) -> Pair:
+        return offsets(record, h_next, *split_row(row, *record.dynamics.shape)[1:]).h, h_next
+
+    start, row = _zeros(records, records.H_next.shape[1], data.shape[1])
+    recursion = Recursion(plan, step, start, records, row, reverse=True)
+    return recursion.run(data, recursion.linear_parts())

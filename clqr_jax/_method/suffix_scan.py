@@ -1,0 +1,71 @@
+"""The suffix scan that finds every stage's feasible states (the paper's "Feasible-domain scan").
+
+Only the directions H_i are found here, from relations without offsets: they depend on the
+matrices alone. The offsets h_i then follow an affine recursion, see `elimination.offsets`.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._backend.blocked_scan import append, block_starts, for_each_block, suffixes, sweep
+from .._backend.control import when
+from .._backend.dense import orthonormalise
+from .._backend.float_bits import largest
+from .._model.kkt import Stage, System
+from .._model.tolerances import RankTolerances
+from .elimination import eliminate
+from .relation import AffineRelation, compose, project, unary
+
+
+def base_relation(stage: Stage, tol: Array) -> AffineRelation:
+    """Return the pairs (x_i, x_{i+1}) that some control connects."""
+    n = stage.n
+    dynamics = jnp.hstack([stage.dynamics, -jnp.eye(n, n + 1, dtype=stage.dynamics.dtype)])
+    equations = jnp.vstack([dynamics, jnp.pad(stage.rows, ((0, 0), (0, n + 1)))])
+    return project(equations, stage.m, n, tol * jnp.maximum(1, largest(dynamics)))
+
+
+def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
+    stages, H_last, slots, tol = (
+        system.stages,
+        system.last_domain,
+        system.plan.slots,
+        tolerances.pivot,
+    )
+    (k, n), join = H_last.shape, functools.partial(compose, tol=tol)
+
+    entering = H_last[None]
+    if len(block_starts(slots)) > 1:
+        unit = jnp.eye(n, dtype=H_last.dtype)
+        start = for_each_block(AffineRelation(unit, -unit, jnp.zeros_like(unit[0])), slots)
+        totals, _ = sweep(
+            lambda later, stage: (join(base_relation(stage, tol), later), None),
+            start,
+            stages,
+            reverse=True,
+        )
+        last = unary(H_last, jnp.zeros_like(H_last[:, 0]), tol)
+        entering = append(suffixes(join, totals, last).L[:-1, :k], H_last)
+
+    # A suffix has one endpoint, so inside a block a stage's elimination does the composing.
+    def step(H_next: Array, stage: Stage) -> tuple[Array, Array]:
+        return eliminate(stage, H_next, tolerances, k)[0], H_next
+
+    return sweep(step, entering, stages, reverse=True)[1]
+
+
+def successor_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
+    """Return the H after each slot at logarithmic depth, with no scan if no state is restricted."""
+    stages, H_last = system.stages, system.last_domain
+    unrestricted = jnp.zeros((system.plan.slots, *H_last.shape), H_last.dtype)
+    if len(H_last) == 0:
+        return unrestricted
+
+    def restricts(rows: Array) -> Array:
+        return jnp.any(orthonormalise(rows, stages.n, tolerances.pivot, stages.m).role >= 0)
+
+    restricted = jnp.any(jax.vmap(restricts)(stages.rows)) | jnp.any(stages.dynamics[-1] != 0)
+    return when(restricted, lambda: _scan_domains(system, tolerances), unrestricted)

@@ -1,0 +1,175 @@
+"""From a `Problem` to the stages and tables of its KKT system, and back."""
+
+import dataclasses
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._backend.plan import INDEX, Plan, Shifted
+from .._backend.products import pad_to
+from .fields import common_dtype
+from .kkt import Stage, Table, split_row
+from .lagrangian import Variables
+from .problem import Problem
+from .solution import Multipliers
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """The horizon, and the numbers of states, controls, and mixed, state and terminal rows."""
+
+    N: int
+    n: int
+    m: int
+    p: int
+    s: int
+    s_N: int
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Sizes":
+        """Read them off the fields."""
+        rows = (field.shape[-2] for field in (problem.C, problem.E, problem.E_N))
+        return cls(problem.horizon, *problem.B.shape[-2:], *rows)
+
+    @property
+    def d(self) -> int:
+        """The number of controls and states."""
+        return self.m + self.n
+
+    @property
+    def width(self) -> int:
+        """The length of a table's rows."""
+        return self.d + max(self.n + self.p + self.s, self.s_N)
+
+
+def of_one_dtype(tree: T) -> T:
+    """Promote the leaves, which `jax.tree.map` and the like can swap without conversion."""
+    leaves = jax.tree.leaves(tree)
+    if {getattr(leaf, "dtype", None) for leaf in leaves} in ({np.dtype("f4")}, {np.dtype("f8")}):
+        if all(isinstance(leaf, jax.Array) for leaf in leaves):
+            return tree
+    arrays = {str(i): jnp.asarray(leaf) for i, leaf in enumerate(leaves)}
+    dtype = common_dtype(arrays, arrays)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+class Slot(NamedTuple):
+    """One slot's share of the `Matrices` that change along the horizon."""
+
+    number: Int[Array, ""]
+    fields: dict[str, Array]
+    real: Bool[Array, " d+n"] | None
+
+
+class Matrices(NamedTuple):
+    """The fields that a factorization depends on, with stacks as long as the plan needs."""
+
+    fields: dict[str, Float[Array, "*N rows columns"]]
+    Q_N: Float[Array, "n n"]
+    E_N: Float[Array, "s_N n"]
+    real: Bool[Array, "slots d+n"] | None  # which of (u, x, x_next) are no padding
+    plan: Plan
+
+    @classmethod
+    def of(cls, problem: Problem, plan: Plan) -> "Matrices":
+        """Take the matrices of a problem."""
+        given = {name: getattr(problem, name) for name in "ABQMRCDE"}
+        fields = {k: pad_to(v, plan.slots - 2) if v.ndim == 3 else v for k, v in given.items()}
+        real = None
+        if problem.stage_sizes is not None:
+            u, x = problem.stage_sizes.masks(*problem.B.shape[:-3:-1])
+            parts = zip((u, x, x), ((1, 1), (1, 0), (0, 1)), strict=True)
+            table = np.hstack([np.pad(part, (ends, (0, 0))) for part, ends in parts])
+            real = pad_to(jnp.asarray(table), plan.slots)
+        return cls(fields, problem.Q_N, problem.E_N, real, plan)
+
+    @property
+    def slots(self) -> Slot:
+        """What to put among a plan's stages, to call `stage` or `is_real` on each."""
+        stacks = {k: Shifted(v, -1) for k, v in self.fields.items() if v.ndim == 3}
+        return Slot(INDEX, stacks, self.real)  # type: ignore[arg-type]
+
+    def is_terminal(self, slot: Slot) -> Bool[Array, ""]:
+        """Whether this is the last slot."""
+        return slot.number == self.plan.count - 1
+
+    def is_inner(self, slot: Slot) -> Bool[Array, ""]:
+        """Whether this slot holds one of the problem's N stages."""
+        return (slot.number > 0) & ~self.is_terminal(slot)
+
+    def is_real(self, slot: Slot) -> Bool[Array, " d+n"]:
+        """Which of (u, x, x_next) are variables of the problem."""
+        if slot.real is not None:
+            return slot.real
+        n, m = self.fields["B"].shape[-2:]
+        place = np.arange(m + 2 * n)
+        return ((slot.number > 0) | (place >= m + n)) & (
+            ~self.is_terminal(slot) | (place >= m) & (place < m + n)
+        )
+
+    def inner_stage(self, own: dict[str, Array]) -> Stage:
+        """Arrange one stage's fields. The cost is as given, and may not be symmetric."""
+        f = {**self.fields, **own}
+        n, m = f["B"].shape
+        rows = [[f["R"], f["M"].T], [f["M"], f["Q"]], [f["B"], f["A"]], [f["D"], f["C"]]]
+        columns = jnp.vstack([*map(jnp.hstack, rows), jnp.pad(f["E"], ((0, 0), (m, 0)))])
+        return Stage(pad_to(columns, max(len(columns), m + n + len(self.E_N))), n)
+
+    def terminal_stage(self) -> Stage:
+        """Arrange the terminal fields as a stage."""
+        n, m = self.fields["B"].shape[-2:]
+        rows = self.fields["C"].shape[-2] + self.fields["E"].shape[-2]
+        below = max(n + rows - len(self.E_N), 0)
+        return Stage(jnp.pad(jnp.vstack([self.Q_N, self.E_N]), ((m, below), (m, 0))), n)
+
+    def stage(self, slot: Slot) -> Stage:
+        """Return the stage in a slot."""
+        inner, last = self.inner_stage(slot.fields), self.terminal_stage()
+        end = jnp.where(self.is_terminal(slot), last.columns, 0)
+        return Stage(jnp.where(self.is_inner(slot), inner.columns, end), inner.n)
+
+
+class Data(NamedTuple):
+    """The vector b. x0 stands apart, so that `vmap` over it batches nothing else."""
+
+    table: Table
+    x0: Float[Array, " n"]
+
+
+def _table(sizes: Sizes, plan: Plan, by_stage: list[Array], x_N: Array, terminal: Array) -> Table:
+    N, width = sizes.N, sizes.width
+    inner = jnp.hstack([jnp.broadcast_to(part, (N, part.shape[-1])) for part in by_stage])
+    last = pad_to(jnp.pad(jnp.concatenate([x_N, terminal]), (sizes.m, 0)), width)
+    stacked = jnp.vstack([pad_to(inner, N, width), last])
+    return lax.pad(stacked, stacked.dtype.type(0), [(1, plan.slots - N - 2, 0), (0, 0, 0)])
+
+
+def data_of(problem: Problem, plan: Plan) -> Data:
+    """Return b in the problem's own units."""
+    by_stage = [getattr(problem, name) for name in "rqcde"]
+    return Data(_table(Sizes.of(problem), plan, by_stage, problem.q_N, problem.e_N), problem.x0)
+
+
+def as_data(vector: Variables, sizes: Sizes, plan: Plan) -> Data:
+    """Arrange any other right-hand side like b."""
+    x, u, y = vector
+    by_stage = [u, x[:-1], y.dynamics, y.mixed, y.state]
+    return Data(_table(sizes, plan, by_stage, x[-1], y.terminal), -y.initial)
+
+
+def as_variables(z: Table, sizes: Sizes) -> Variables:
+    """Take the unknowns out of their table."""
+    N, m, p = sizes.N, sizes.m, sizes.p
+    w, costate, rows = split_row(z[: N + 2], sizes.n, sizes.d)
+    mixed, state = rows[1:-1, :p], rows[1:-1, p : p + sizes.s]
+    terminal = z[N + 1, sizes.d : sizes.d + sizes.s_N]
+    return Variables(
+        w[1:, m:], w[1:-1, :m], Multipliers(-costate[0], costate[1:-1], mixed, state, terminal)
+    )

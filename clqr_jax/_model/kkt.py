@@ -1,0 +1,145 @@
+"""The KKT system `K z + b = 0` as a chain of N + 2 stages that all look alike.
+
+A stage's variables are w = (u, x), controls first because they are eliminated first. The chain
+runs from the state 0 to the state 0, and its two outer stages hold the boundary conditions:
+
+    slot 0       x_0 = x0                 dynamics with A = 0, B = 0, c = x0, and λ_0 = -α
+    slot i + 1   stage i of the problem
+    slot N + 1   0 = E_N x_N + e_N        dynamics with A = E_N, B = 0, c = e_N, and λ = η_N
+
+A vector is a table with a row for each slot: (u, x, λ_next, μ, η) for the unknowns z, and
+(r, q, c, d, e) for the data b. Terminal rows beyond the first n go where μ and η are.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._backend.plan import INDEX, Plan, Shifted
+from .._backend.products import extended_sum, mul, pad_to
+
+Table = Float[Array, "slots d+n+r"]
+Row = Float[Array, " d+n+r"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """The matrices of a stage, or of all stages along a leading axis.
+
+    They are the columns of K that multiply w, in one array: one product then applies them all.
+    """
+
+    columns: Float[Array, "*slots d+n+r d"]
+    n: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, cost: Array, dynamics: Array, rows: Array) -> "Stage":
+        """Stack the blocks of one stage."""
+        return cls(jnp.concatenate([cost, dynamics, rows]), len(dynamics))
+
+    @property
+    def d(self) -> int:
+        """The number of controls and states."""
+        return self.columns.shape[-1]
+
+    @property
+    def m(self) -> int:
+        """The number of controls."""
+        return self.d - self.n
+
+    @property
+    def is_primal(self) -> Bool[np.ndarray, " d+n+r"]:
+        """Which entries of a row are controls and states."""
+        return np.arange(self.columns.shape[-2]) < self.d
+
+    @property
+    def cost(self) -> Float[Array, "*slots d d"]:
+        """[R M'; M Q]."""
+        return self.columns[..., : self.d, :]
+
+    @property
+    def constraints(self) -> Float[Array, "*slots n+r d"]:
+        """The dynamics above the rows."""
+        return self.columns[..., self.d :, :]
+
+    @property
+    def dynamics(self) -> Float[Array, "*slots n d"]:
+        """[B A]."""
+        return self.columns[..., self.d : self.d + self.n, :]
+
+    @property
+    def rows(self) -> Float[Array, "*slots r d"]:
+        """[D C; 0 E]."""
+        return self.columns[..., self.d + self.n :, :]
+
+
+def split_row(row: Array, n: int, d: int) -> list[Array]:
+    """Split a row, or a table, into w, the costate and the multipliers of the rows."""
+    return [row[..., :d], row[..., d : d + n], row[..., d + n :]]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class System:
+    """The matrix K, and the plan for walking its stages."""
+
+    stages: Stage
+    plan: Plan
+    terminal_rows: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def last_domain(self) -> Float[Array, "k n"]:
+        """H after the last slot. Its height bounds the number of equations of every domain."""
+        n, r = self.stages.n, self.stages.rows.shape[1]
+        k = min(n, self.terminal_rows + (self.plan.slots - 2) * r)
+        return pad_to(jnp.eye(min(n, self.terminal_rows), n, 0, self.stages.columns.dtype), k)
+
+
+class Window(NamedTuple):
+    """What one stage's equations hold of a table. `Window.over(z)` goes among a plan's stages."""
+
+    slot: Int[Array, ""]
+    before: Row
+    own: Row
+    after: Row
+
+    @classmethod
+    def over(cls, z: Table) -> "Window":
+        """Return the windows of all stages."""
+        return cls(INDEX, Shifted(z, -1), z, Shifted(z, 1))  # type: ignore[arg-type]
+
+    def ties(self, stage: Stage, plan: Plan) -> Row:
+        """Return what the neighbours subtract from the equations: λ_i and x_{i+1}."""
+        m, n, d = stage.m, stage.n, stage.d
+        costate = jnp.where(self.slot > 0, self.before[d : d + n], 0)
+        successor = jnp.where(self.slot < plan.count - 1, self.after[m:d], 0)
+        return jnp.pad(jnp.concatenate([costate, successor]), (m, len(self.own) - d - n))
+
+
+def product(stage: Stage, row: Row) -> Row:
+    """Return a stage's part of K z, without its ties."""
+    return jnp.concatenate([mul(row, stage.columns), mul(stage.constraints, row[: stage.d])])
+
+
+def extended_residual(stage: Stage, row: Row, ties: Row, data: Row) -> tuple[Row, Row]:
+    """Return a stage's part of K z + b in extended precision, and of |K| |z| + |b|."""
+    block = jnp.hstack([stage.columns, pad_to(stage.constraints.T, len(row))])
+    factors = pad_to(row, len(row) + 2, value=1)[:, None]
+    return extended_sum(jnp.vstack([block, -ties, data]), factors)
+
+
+def objective(system: System, data: Table, z: Table) -> Float[Array, ""]:
+    """Return the cost of the trajectory in z."""
+
+    def cost(entry: tuple[Stage, Row, Row]) -> Array:
+        stage, slope, row = entry
+        w = row[: stage.d]
+        return (mul(w, stage.cost) / 2 + slope[: stage.d]) * w
+
+    zero = jnp.zeros(system.stages.d, z.dtype)
+    return jnp.sum(system.plan.sum(cost, (system.stages, data, z), zero))

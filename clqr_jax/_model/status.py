@@ -1,0 +1,122 @@
+"""How a solve can end, and the error that `throw=True` raises for each ending."""
+
+import enum
+import functools
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Int
+
+from .._backend.control import max_over_members, select, when
+
+T = TypeVar("T")
+
+_STAGES = 2**27  # beyond any horizon, so that a status and a stage fit into one int32
+
+
+class Status(enum.IntEnum):
+    """The outcome of a solve. Of several failures, the lowest number is reported."""
+
+    SOLVED = 0
+    NOT_FINITE = 1
+    INFEASIBLE = 2
+    NOT_CONVEX = 3
+    SINGULAR = 4
+    INACCURATE = 5
+
+
+class SolveError(RuntimeError):
+    """A failed solve outside `jit` and `vmap`. Inside them JAX raises its own error type."""
+
+    def __init__(self, message: str, status: Status, failed_stage: int) -> None:
+        super().__init__(message, status, failed_stage)
+        self.status = status
+        self.failed_stage = failed_stage
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+def explain(status: Status, dtype: DTypeLike) -> str:
+    """Return the cause of a failure and what to try."""
+    float64 = "use float64: call jax.config.update('jax_enable_x64', True) and pass float64 data"
+    single = jnp.dtype(dtype) == jnp.float32
+    if_rounding = f" If rounding may be the cause, {float64}." if single else ""
+    cause = {
+        Status.NOT_FINITE: (
+            "has data that are not finite (NaN or inf). Check the code that builds them; "
+            "to switch a constraint off, make its row and its offset zero."
+        ),
+        Status.INFEASIBLE: (
+            "is infeasible: no trajectory from x0 meets the constraints. Look for rows that "
+            "contradict each other or x0, or lengthen the horizon; "
+            f"clqr_jax.feasible_domains shows the states each stage allows.{if_rounding}"
+        ),
+        Status.NOT_CONVEX: (
+            "is not convex: the cost has negative curvature along a feasible direction. "
+            f"Check the signs of Q and R, or add a multiple of the identity to them.{if_rounding}"
+        ),
+        Status.SINGULAR: (
+            "is singular: the cost has zero curvature along a feasible direction, so there is "
+            f"no unique minimiser. Give every control a positive weight in R.{if_rounding}"
+        ),
+        Status.INACCURATE: (
+            "is too ill-conditioned for this precision, or out of its range: no answer passed "
+            "the check, and rounding hides whether there is one. "
+            + (
+                f"To solve it, {float64}."
+                if single
+                else "Remove nearly dependent rows, lengthen the horizon or its shortest steps, "
+                "or raise tol if a rougher answer will do."
+            )
+            + " With rescue=False, any hard or failed problem ends like this."
+        ),
+    }[status]
+    advice = "Pass throw=False to get the status and the stage instead of this error."
+    return f"{status.name}: the problem {cause} {advice}"
+
+
+def _error(status: int, stage: int | None, dtype: DTypeLike) -> SolveError:
+    if stage is None:
+        cause = (
+            "its tangent or cotangent is not finite (NaN or inf)"
+            if status == Status.NOT_FINITE
+            else "its own equations are too ill-conditioned for this precision"
+        )
+        advice = "Pass throw=False to get NaN for such a derivative instead of this error."
+        message = (
+            f"{Status(status).name}: the problem was solved, but a derivative failed: {cause}."
+        )
+        return SolveError(f"{message} {advice}", Status(status), -1)
+    where = f" The failure was found at stage {stage}." if stage >= 0 else ""
+    return SolveError(explain(Status(status), dtype) + where, Status(status), stage)
+
+
+def raise_on_failure(result: T, status: Int[Array, ""], stage: Int[Array, ""] | None) -> T:
+    """Return the result if it was solved, and raise if not. A derivative has no stage."""
+    if isinstance(status, jax.core.Tracer):
+        return _raise_when_run(result, status, stage)
+    if code := int(status):
+        raise _error(code, None if stage is None else int(stage), jax.tree.leaves(result)[0].dtype)
+    return result
+
+
+@jax.jit
+def _raise_when_run(result: T, status: Int[Array, ""], stage: Int[Array, ""] | None) -> T:
+    """Call back only on failure. `equinox.error_if` does the same, but not in `shard_map`."""
+    dtype, has_stage = jax.tree.leaves(result)[0].dtype, stage is not None
+
+    def report(packed: ArrayLike) -> np.bool_:
+        code, shifted = divmod(int(np.asarray(packed)), _STAGES)
+        if code:
+            raise _error(code, shifted - 1 if has_stage else None, dtype)
+        return np.True_
+
+    worst = max_over_members(status * _STAGES + (0 if stage is None else stage + 1))
+    call_back = functools.partial(jax.pure_callback, report, jax.ShapeDtypeStruct((), bool), worst)
+    ok = when(worst >= _STAGES, call_back, jnp.array(True))
+    # Every value and every derivative now depends on the check, so `jit` cannot drop it.
+    return select(ok, result, jax.tree.map(jnp.zeros_like, result))

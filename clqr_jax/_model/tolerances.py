@@ -1,0 +1,81 @@
+"""Every threshold of the solver. `docs/accuracy.md` explains them."""
+
+import numbers
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float
+
+from .._backend.control import Scalar
+
+Tolerance = float | Float[Array, ""]
+
+
+class Precision(NamedTuple):
+    """The thresholds that follow from the dtype alone. All are relative."""
+
+    eps: float
+    accept: float  # the default `tol`: the largest backward error of an answer
+    error: float  # the largest forward error of an answer
+
+    @property
+    def rounding(self) -> float:
+        """What a few dozen operations leave of a sum that should vanish."""
+        return 64 * self.eps
+
+    @property
+    def pivot(self) -> float:
+        """The default `rank_tol`: dividing by less would leave under a third of the digits."""
+        return self.eps ** (2 / 3)
+
+    @property
+    def negligible(self) -> float:
+        """The error of an extended residual, below which refinement sees nothing."""
+        return self.eps**1.5
+
+
+def precision(dtype: DTypeLike) -> Precision:
+    """Return the thresholds for float32 or float64."""
+    promised = {"float64": (1e-10, 1e-7), "float32": (1e-4, 2e-3)}
+    if (name := jnp.dtype(dtype).name) not in promised:
+        raise TypeError(f"The arrays are {name}; convert them to float32 or float64.")
+    return Precision(float(jnp.finfo(dtype).eps), *promised[name])
+
+
+def read_tolerance(name: str, value: Tolerance | None) -> Tolerance | None:
+    """Check a tolerance given by the caller."""
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    is_number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0
+    if not is_number or not 0 <= float(value) < 1:
+        raise ValueError(f"{name} is relative: it must be a number in [0, 1), got {value!r}.")
+    return float(value)
+
+
+def or_default(name: str, value: Tolerance | None, default: float, dtype: DTypeLike) -> Scalar:
+    """Return the caller's tolerance or the default, as a constant of the working dtype."""
+    value = read_tolerance(name, value)
+    if isinstance(value, jax.core.Tracer):
+        return jax.lax.stop_gradient(value.astype(dtype))
+    return np.dtype(dtype).type(default if value is None else value)
+
+
+class RankTolerances(NamedTuple):
+    """A `rank_tol` given by the caller sets both."""
+
+    pivot: Scalar  # elimination drops a row shorter than this
+    dependent: Scalar  # it was right to if the row's terms cancel to within this
+
+    @classmethod
+    def read(cls, rank_tol: Tolerance | None, dtype: DTypeLike) -> "RankTolerances":
+        """Check the caller's value, or take the defaults."""
+        defaults = precision(dtype).pivot, precision(dtype).rounding
+        return cls(*(or_default("rank_tol", rank_tol, value, dtype) for value in defaults))
+
+
+def acceptance(tol: Tolerance | None, dtype: DTypeLike) -> Scalar:
+    """Return the caller's `tol`, or the default."""
+    return or_default("tol", tol, precision(dtype).accept, dtype)
