@@ -66,17 +66,18 @@ def _noise(slot: Int[Array, ""], like: Row) -> Row:
 
 
 class Residual(NamedTuple):
-    """K z + b, and |K| |z| + |b|."""
+    """What `residual` finds."""
 
-    value: Table
-    terms: Table
+    value: Table  # K z + b
+    terms: Table  # |K| |z| + |b|
+    drive: Table  # what the next correction responds to
 
 
 def residual(system: System, data: Table, z: Table, perturbed: Scalar, dual: Scalar) -> Residual:
     """Return the residual in extended precision.
 
-    If `perturbed`, it is as if the data were rounded anew. If `dual`, it is K y for the multipliers
-    y in z.
+    If `perturbed`, it is as if the data were rounded anew, and that change alone is the drive.
+    If `dual`, it is K y for the multipliers y in z.
     """
     eps = precision(z.dtype).eps
 
@@ -85,7 +86,8 @@ def residual(system: System, data: Table, z: Table, perturbed: Scalar, dual: Sca
         ties, row = window.ties(stage, system.plan), jnp.where(dual, 0, row)
         value, terms = extended_residual(stage, window.own, ties, row)
         noise = eps * (terms + eps) * _noise(window.slot, row)
-        return Residual(jnp.where(perturbed, value + noise, value), terms)
+        noise = jnp.where(perturbed, noise, 0)
+        return Residual(value + noise, terms, jnp.where(perturbed, noise, value))
 
     z = jnp.where(dual & system.stages.is_primal[None], 0, z)
     return system.plan.map(at_stage, (system.stages, Window.over(z), data))
@@ -111,6 +113,7 @@ def assess(
     An equation such as x_N = 0 has no terms to speak of. So each state may also be off by the
     rounding of the sum that forms it, and each unknown by a negligible share of its kind. If the
     rows are softened, one without an offset is judged against its own variables at their largest.
+    A huge trajectory widens neither allowance.
 
     A fresh solution has no earlier one to differ from: its errors are those of a correction of 1.
     """
@@ -121,9 +124,10 @@ def assess(
         Setting(*setting),
     )
     m, n, d, primal = system.stages.m, system.stages.n, system.stages.d, system.stages.is_primal
-    fresh, scale = given.fresh > 0, jnp.where(primal, given.trajectory, given.unknowns)
+    fresh, huge = given.fresh > 0, log_of(limits.huge)
+    scale = jnp.where(primal, jnp.minimum(given.trajectory, huge), given.unknowns)
     z = jnp.where(fresh, 0, old.z) + correction
-    largest = exp(_among(~fresh & (given.softened > 0), old.peaks[:d]), dtype)
+    largest = exp(_among(~fresh & (given.softened > 0), jnp.minimum(old.peaks[:d], huge)), dtype)
     floor = exp(scale + log_of(limits.negligible / limits.rounding), dtype)
     share = exp(jnp.minimum(log_of(limits.rounding) - given.tol, 0), dtype)
 
@@ -181,7 +185,7 @@ def dependence(
     Where y has died away, rounding from elsewhere swamps it. So each equation counts by the largest
     multiplier that appears in it, however small the coefficient is.
     """
-    d, primal = system.stages.d, system.stages.is_primal[None, None]
+    d, primal = system.stages.d, system.stages.is_primal
 
     def at_stage(entry: tuple[Stage, Window, Residual]) -> Array:
         stage, window, own = entry
@@ -189,11 +193,15 @@ def dependence(
         size = log(most(jnp.vstack([appearing, window.ties(stage, system.plan)[:d]]), 0))
         return jnp.stack([size, size + _relative(own.value[:d], own.terms[:d])])
 
+    def summands(entry: tuple[Row, Row, Row, Row]) -> Array:
+        own, row, sizes, leaks = entry
+        own = jnp.where(primal, 0, own)
+        return jnp.stack([own * row, jnp.abs(own) * sizes, jnp.where(primal, jnp.abs(leaks), 0)])
+
     size, leak = jnp.max(
         system.plan.max(at_stage, (system.stages, Window.over(y), product), 2, d), 1
     )
-    parts = jnp.stack([y * data, jnp.abs(y) * terms])
-    parts = jnp.where(primal, 0, parts), jnp.where(primal, jnp.abs(product.value[None]), 0)
-    gap, of_gap, leaks = jnp.sum(jnp.concatenate(parts), (1, 2))
+    stages, zero = (y, data, terms, product.value), jnp.zeros((3, y.shape[1]), y.dtype)
+    gap, of_gap, leaks = jnp.sum(system.plan.sum(summands, stages, zero), 1)
     leak = leak - jnp.maximum(size, LOG_ZERO // 4)
     return jnp.stack(Dependence(size, leak, _relative(gap, of_gap), _relative(gap, leaks)))

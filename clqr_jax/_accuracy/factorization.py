@@ -1,4 +1,4 @@
-"""All of a solve that depends on the matrices alone: scaling, factors, and how far to trust them."""
+"""What depends on the matrices alone: the scaling, the factors, and how far to trust them."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,7 @@ from .._method.substitution import Factors
 from .._model.assembly import Matrices, Sizes
 from .._model.kkt import System
 from .._model.tolerances import RankTolerances, precision
-from .scaling import Scaled, scale_matrices
-from .units import find_units
+from .scaling import Scaled, equilibrate, scale_matrices
 
 
 class Trust(NamedTuple):
@@ -49,7 +48,7 @@ def scale_and_eliminate(
     matrices: Matrices, tolerances: RankTolerances
 ) -> tuple[Scaled, Elimination, Bool[Array, ""]]:
     """Return the scaled system, its eliminations, and whether their ranks are consistent."""
-    scaled = scale_matrices(matrices, find_units(matrices))
+    scaled = equilibrate(matrices)
     method = parallel if matrices.plan.parallel else sequential
     return scaled, *method.eliminate_all(scaled.system, tolerances)
 

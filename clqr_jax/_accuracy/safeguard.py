@@ -108,8 +108,8 @@ def _step(f: Factorization, posed: Posed, judge: Judge, state: _State) -> _State
     start = state.iterate._replace(z=select(dual, state.y, state.iterate.z))
 
     find = functools.partial(compiled(residual), system, posed.table, start.z, probing, dual)
-    found = right, terms = when(active & ~fresh, find, Residual(posed.table, state.terms))
-    correction, curvature = _correction(f, posed, right, was.solver, active, fresh)
+    found = when(active & ~fresh, find, Residual(posed.table, posed.table, posed.table))
+    correction, curvature = _correction(f, posed, found.drive, was.solver, active, fresh)
     softened = was.solver > ELIMINATION
     setting = pack(Setting(fresh, softened, was.trajectory, was.unknowns, judge.brief.tol))
     new, figures = compiled(assess)(f.scaled, posed.table, start, correction, setting)
@@ -123,8 +123,8 @@ def _step(f: Factorization, posed: Posed, judge: Judge, state: _State) -> _State
     return _State(
         pack(judge.after_step(was, *evidence)),
         iterate=select(probing | dual, state.iterate, new),
-        terms=select(probing, terms, state.terms),
-        y=select(probing, right, new.z),
+        terms=select(probing, found.terms, state.terms),
+        y=select(probing, found.value, new.z),
     )
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._backend.cpu import stored
 from .._backend.float_bits import (
     LOG_ZERO,
     OCTAVE,
@@ -19,6 +20,7 @@ from .._backend.float_bits import (
     is_zero,
     largest,
     log,
+    most,
     scale,
     whole_octaves,
 )
@@ -26,6 +28,7 @@ from .._backend.plan import INDEX, Shifted
 from .._backend.products import pad_to, symmetric
 from .._model.assembly import Data, Matrices, Slot
 from .._model.kkt import Stage, System, Table
+from .units import find_units
 
 _PADDING = 2 * LOG_ZERO  # in D, for what is no variable of the problem; a zero row has LOG_ZERO
 
@@ -51,16 +54,22 @@ def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
         by_unit = pad_to(jnp.where(real[d:], -following[m:], _PADDING), len(sizes))
         is_row = (np.arange(len(sizes)) >= n) | matrices.is_terminal(slot)
         D = jnp.concatenate([w, jnp.where(is_row, by_size, by_unit)])
-        stage = Stage(scale(raw.columns, D[:, None] + w[None]), n)
+        stage = Stage(stored(scale(raw.columns, D[:, None] + w[None])), n)
         # A unit cost holds each control that is only padding at zero.
         idle = jnp.eye(d, dtype=bool) & (~real[:d] & (np.arange(d) < m))[None]
         cost = jnp.where(idle, 1, symmetric(stage.cost))
-        finite = jnp.isfinite(largest(raw.columns))
+        finite = jnp.isfinite(largest(most(raw.columns, 0)))
         return Stage(jnp.vstack([cost, stage.constraints]), n), D, finite
 
     by_stage = (units, Shifted(units, 1)) if units.ndim == 2 else None
     stages, D, finite = matrices.plan.map(scale_stage, (matrices.slots, by_stage))
     return Scaled(System(stages, matrices.plan, len(matrices.E_N)), D, finite)
+
+
+def equilibrate(matrices: Matrices) -> Scaled:
+    """Find units, and apply them."""
+    matrices = matrices.assembled() if matrices.is_time_varying else matrices
+    return scale_matrices(matrices, find_units(matrices))
 
 
 class RightHandSide(NamedTuple):

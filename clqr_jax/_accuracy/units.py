@@ -139,7 +139,7 @@ def _balance(typical: _Typical, n: int, horizon: Array, dtype: np.dtype) -> Int[
 def find_units(matrices: Matrices) -> Int[Array, "*slots d"]:
     """Return the units of (u, x), which are powers of two; one row if all stages are alike."""
     weights: Array | int = 0
-    if matrices.slots.fields:
+    if matrices.is_time_varying:
         weights, typical = _by_stage(matrices)
     else:
         typical = _time_invariant(matrices)

@@ -49,6 +49,7 @@ class Request(NamedTuple):
     unrefined: Scalar = np.False_  # the solver's first answer must be accurate, as for a policy
     needless: Scalar = np.False_  # the answer will be discarded
     first_solver: Scalar = np.int32(ELIMINATION)
+    last_solver: Scalar = np.int32(len(WEIGHTS))
 
 
 class Progress(NamedTuple):
@@ -74,6 +75,7 @@ class Progress(NamedTuple):
     slot: Scalar
     residual: Scalar
     flat: Scalar  # whether every weight so far has found zero curvature
+    weak_controls: Scalar  # whether any has found these
 
 
 def begin(brief: Brief, request: Request, rescue: bool) -> Progress:
@@ -147,57 +149,41 @@ class Judge(NamedTuple):
 
     def _after_probe(self, on: Progress, now: Figures) -> Progress:
         moved = select(self.request.derivative, LOG_ZERO, now.change - on.trajectory)
+        # A huge trajectory that rounding does not move is the work of weak controls, which no
+        # certificate tells from none.
+        weak = (on.trajectory > log_of(self.limits.huge)) & (moved < -3 * OCTAVE)
+        on = on._replace(weak_controls=(on.weak_controls > 0) | weak)
         return on._replace(phase=DEPENDENCE, steps=0, error=greater(on.error, moved))
 
     def _after_dependence(
         self, on: Progress, found: Dependence, stalled: Scalar, curvature: Curvature
     ) -> Progress:
-        brief, limits, gap = self.brief, self.limits, found.gap
+        limits, huge = self.limits, log_of(self.limits.huge)
         on = on._replace(first_size=select(on.steps == 1, found.size, on.first_size))
         vanished = found.size <= on.first_size + log_of(limits.negligible)
-        dependent = vanished | (found.leak <= brief.dependent)
-        certified = dependent & ~vanished & (on.missed >= 0)
-        huge = log_of(limits.eps**-0.25)
-        certified &= (gap > log_of(limits.rounding)) & (found.bound > on.trajectory + huge)
-        # A huge trajectory shows ever weaker controls, and no certificate tells the weakest from none.
-        infeasible = certified & (on.trajectory <= huge)
-        infeasible &= ~self.request.derivative
-        direct, last = on.solver == ELIMINATION, on.solver == len(WEIGHTS)
+        dependent = vanished | (found.leak <= self.brief.dependent)
+        certified = dependent & ~vanished & (on.missed >= 0) & (found.gap > log_of(limits.rounding))
+        certified &= found.bound > on.trajectory + huge
+        infeasible = certified & (on.trajectory <= huge) & ~self.request.derivative
+        infeasible = (infeasible | (on.status == Status.INFEASIBLE)) & (on.weak_controls == 0)
+
+        direct, last = on.solver == ELIMINATION, on.solver >= self.request.last_solver
         flat = (on.flat > 0) & (direct | (curvature.flat >= 0) & (curvature.concave < 0))
-        holds = dependent & (on.stationary > 0) & (on.missed < 0)
-        definite = dependent & (curvature.flat < 0)
+        singular = last & ~direct & flat & dependent
+        concave = dependent & (on.stationary > 0) & (on.missed < 0) & (curvature.concave >= 0)
         # A perturbation that leaves the feasible set has no derivative. The answer to the rest of
         # it is kept, so that a Jacobian is right along all that stay inside.
         partial = self.request.derivative & certified & (on.stationary > 0)
+        solved = dependent & (curvature.flat < 0) & (self._solves(on) | partial)
 
-        def claim(status: Status, slot: Scalar, final: Scalar) -> Progress:
-            return moved_on._replace(
-                status=status, slot=slot, phase=select(final, DONE, moved_on.phase)
-            )
-
-        moved_on = on._replace(
-            phase=select(last, DONE, REFINE),
-            solver=on.solver + 1,
-            steps=0,
-            trajectory=0,
-            unknowns=0,
-            flat=flat,
-        )
-        singular = last & flat & dependent & (on.status != Status.INFEASIBLE)
-        result = select(singular, claim(Status.SINGULAR, curvature.flat, np.True_), moved_on)
-        result = select(
-            infeasible,
-            claim(
-                Status.INFEASIBLE,
-                select(on.slot >= 0, on.slot, on.missed),
-                ~direct & (gap > brief.tol),
-            ),
-            result,
-        )
-        concave = holds & (curvature.concave >= 0)
-        result = select(concave, claim(Status.NOT_CONVEX, curvature.concave, np.True_), result)
-        result = select(definite & (self._solves(on) | partial), self._solved(on), result)
-        return select(dependent | stalled, result, on)
+        verdict = select(singular, (Status.SINGULAR, curvature.flat), (Status.INACCURATE, -1))
+        blamed = select(on.slot >= 0, on.slot, on.missed)
+        verdict = select(infeasible, (Status.INFEASIBLE, blamed), verdict)
+        status, slot = select(concave, (Status.NOT_CONVEX, curvature.concave), verdict)
+        phase = select(last | concave, DONE, REFINE)
+        moved_on = on._replace(phase=phase, solver=on.solver + 1, steps=0, trajectory=0, unknowns=0)
+        moved_on = moved_on._replace(status=status, slot=slot, flat=flat)
+        return select(dependent | stalled, select(solved, self._solved(on), moved_on), on)
 
     def _solves(self, on: Progress) -> Scalar:
         unrefined = ~self.request.unrefined | (on.first_error <= self.error_tol + 3 * OCTAVE)

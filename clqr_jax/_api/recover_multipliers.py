@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from .._accuracy.scaling import scale_data, scale_matrices
-from .._accuracy.units import find_units
+from .._accuracy.scaling import equilibrate, scale_data
 from .._backend.control import Scalar
 from .._backend.float_bits import unscale
 from .._backend.plan import Plan
@@ -43,7 +42,7 @@ def recover_multipliers(
 @partitioned_by_compiler
 def _recover(problem: Problem, z: Variables, plan: Plan, tol: Scalar) -> Multipliers:
     matrices, sizes = Matrices.of(problem, plan), Sizes.of(problem)
-    scaled = scale_matrices(matrices, find_units(matrices))
+    scaled = equilibrate(matrices)
     slopes = kkt_equations(problem, z)._replace(multipliers=z.multipliers)
     data, _ = scale_data(scaled, as_data(slopes, sizes, plan))
     found = multipliers_for(scaled.system, data.shared[:, : sizes.d], tol)

@@ -105,7 +105,7 @@ def suffixes(compose: Callable[[T, T], T], totals: T, last: T) -> T:
 
 
 class Recursion(NamedTuple):
-    """A scan from a zero carry, whose step is linear in the carry and the stage's input together."""
+    """A scan from a zero carry, whose step is jointly linear in the carry and the input."""
 
     plan: Plan
     step: Callable[[Any, Any, Any], tuple[Any, Any]]  # of the carry, the stage and its input

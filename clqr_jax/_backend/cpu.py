@@ -6,7 +6,7 @@ that XLA is free to vectorise and to shard.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
+
+T = TypeVar("T")
 
 # `as_one_kernel` sets an attribute that XLA does not document, and that aborts the process on
 # JAX 0.12.0. So it is used on the releases that the tests have run on, and on no other.
@@ -33,6 +35,11 @@ def fits_one_kernel(n: int, m: int, rows: int) -> bool:
     JAX 0.10 cannot compile a kernel that holds such a call; later versions fall back.
     """
     return jaxlib.__version__ in _TESTED_RELEASES and n <= 12 and m <= 6 and rows <= 12
+
+
+def stored(tree: T) -> T:
+    """Have values computed once. Fused into a concatenation, XLA would find them entry by entry."""
+    return lax.optimization_barrier(tree) if on_one_cpu() else tree
 
 
 def _with_batching_rule(
@@ -90,7 +97,7 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     def batch(merge: Callable[..., Any], own: list[Array], _: list) -> PyTree:
         return jax.vmap(lambda leaves: staged(*merge(leaves)))(own), True
 
-    return _with_batching_rule(single, batch)
+    return jax.jit(_with_batching_rule(single, batch), inline=True)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Products and other small helpers for one stage's matrices."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ from jaxtyping import Array, Float, Int
 
 from .float_bits import leading_half
 
-# XLA unrolls and vectorises a fused product up to these sizes. Beyond them `dot` is faster.
+# XLA unrolls and vectorises a fused product up to these sizes. Larger ones are cut into a few
+# such pieces, because a library call costs more, and beyond that left to `dot`.
 _FUSED_WORK = 4095
 _FUSED_TERMS = {"matrix": 13, "vector": 32}
+_MOST_PIECES = 3
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -20,12 +23,22 @@ def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def _terms_in_a_piece(a: Array, b: Array) -> int:
+    results = math.prod((*a.shape[:-1], *b.shape[1:]))
+    return min(_FUSED_TERMS["matrix" if a.ndim == b.ndim else "vector"], _FUSED_WORK // results)
+
+
 @custom_vmap
 def _fused_product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    shape, inner = (*a.shape, *b.shape[1:]), a.ndim - 1
-    left = lax.broadcast_in_dim(a, shape, range(a.ndim))
-    right = lax.broadcast_in_dim(b, shape, range(inner, len(shape)))
-    return lax.reduce_sum(lax.mul(left, right), (inner,))
+    def piece(start: int) -> Array:
+        stop, inner = min(start + terms, len(b)), a.ndim - 1
+        shape = *a.shape[:-1], stop - start, *b.shape[1:]
+        left = lax.broadcast_in_dim(lax.slice_in_dim(a, start, stop, 1, inner), shape, range(a.ndim))
+        right = lax.broadcast_in_dim(lax.slice_in_dim(b, start, stop), shape, range(inner, len(shape)))
+        return lax.reduce_sum(lax.mul(left, right), (inner,))
+
+    terms = -(-len(b) // -(-len(b) // _terms_in_a_piece(a, b)))
+    return functools.reduce(lax.add, map(piece, range(0, len(b), terms)))
 
 
 @_fused_product.def_vmap
@@ -36,9 +49,8 @@ def _batched_product(size: int, batched: list[bool], a: Array, b: Array) -> tupl
 @functools.partial(jax.jit, inline=True)
 def mul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` for one stage's matrices and vectors, in the form that is fastest for their size."""
-    work = a.size * (b.shape[1] if b.ndim == 2 else 1)
-    terms = _FUSED_TERMS["matrix" if a.ndim == b.ndim else "vector"]
-    return _fused_product(a, b) if 0 < work <= _FUSED_WORK and len(b) <= terms else dot(a, b)
+    fused = a.size and b.size and len(b) <= _MOST_PIECES * _terms_in_a_piece(a, b)
+    return _fused_product(a, b) if fused else dot(a, b)
 
 
 def extended_sum(

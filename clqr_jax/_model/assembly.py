@@ -52,9 +52,9 @@ class Sizes:
 def of_one_dtype(tree: T) -> T:
     """Promote the leaves, which `jax.tree.map` and the like can swap without conversion."""
     leaves = jax.tree.leaves(tree)
-    if {getattr(leaf, "dtype", None) for leaf in leaves} in ({np.dtype("f4")}, {np.dtype("f8")}):
-        if all(isinstance(leaf, jax.Array) for leaf in leaves):
-            return tree
+    dtypes = {leaf.dtype.name if isinstance(leaf, jax.Array) else None for leaf in leaves}
+    if dtypes in ({"float32"}, {"float64"}):
+        return tree
     arrays = {str(i): jnp.asarray(leaf) for i, leaf in enumerate(leaves)}
     dtype = common_dtype(arrays, arrays)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
@@ -66,6 +66,7 @@ class Slot(NamedTuple):
     number: Int[Array, ""]
     fields: dict[str, Array]
     real: Bool[Array, " d+n"] | None
+    stage: Stage | None
 
 
 class Matrices(NamedTuple):
@@ -76,6 +77,7 @@ class Matrices(NamedTuple):
     E_N: Float[Array, "s_N n"]
     real: Bool[Array, "slots d+n"] | None  # which of (u, x, x_next) are no padding
     plan: Plan
+    stages: Stage | None = None  # see `assembled`
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "Matrices":
@@ -94,7 +96,16 @@ class Matrices(NamedTuple):
     def slots(self) -> Slot:
         """What to put among a plan's stages, to call `stage` or `is_real` on each."""
         stacks = {k: Shifted(v, -1) for k, v in self.fields.items() if v.ndim == 3}
-        return Slot(INDEX, stacks, self.real)  # type: ignore[arg-type]
+        return Slot(INDEX, {} if self.stages else stacks, self.real, self.stages)  # type: ignore[arg-type]
+
+    @property
+    def is_time_varying(self) -> bool:
+        """Whether any field is a stack."""
+        return any(field.ndim == 3 for field in self.fields.values())
+
+    def assembled(self) -> "Matrices":
+        """Arrange all stages now, for the sake of several passes over them."""
+        return self._replace(stages=self.plan.map(self.stage, self.slots))
 
     def is_terminal(self, slot: Slot) -> Bool[Array, ""]:
         """Whether this is the last slot."""
@@ -131,6 +142,8 @@ class Matrices(NamedTuple):
 
     def stage(self, slot: Slot) -> Stage:
         """Return the stage in a slot."""
+        if slot.stage is not None:
+            return slot.stage
         inner, last = self.inner_stage(slot.fields), self.terminal_stage()
         end = jnp.where(self.is_terminal(slot), last.columns, 0)
         return Stage(jnp.where(self.is_inner(slot), inner.columns, end), inner.n)

@@ -22,6 +22,9 @@ _LONG_HORIZON = 128
 _FEWEST_SLOTS = 64
 _MOST_ENTRIES = 2**19
 
+# Skipping the padded rows of a domain compiles the elimination twice. Fewer do not repay that.
+_WORTH_SKIPPING = 4
+
 
 def is_parallel(problem: Problem, method: Method) -> bool:
     """Resolve "auto"."""
@@ -38,7 +41,7 @@ def choose_plan(problem: Problem, method: Method) -> Plan:
     if parallel or not on_one_cpu():
         return Plan(count, parallel)
     small = fits_one_kernel(sizes.n, sizes.m, max(sizes.p + sizes.s, sizes.s_N))
-    usual_rows = None if small and sizes.s + sizes.s_N else sizes.s
+    usual_rows = sizes.s if sizes.n - sizes.s >= _WORTH_SKIPPING else None
     slots = max(_FEWEST_SLOTS, 1 << (count - 1).bit_length())
     if slots * sizes.width * sizes.d <= _MOST_ENTRIES and runs_at_once(problem):
         return Plan(slots, False, True, small, usual_rows, np.int32(count))  # type: ignore[arg-type]

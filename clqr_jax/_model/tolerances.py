@@ -27,6 +27,16 @@ class Precision(NamedTuple):
         return 64 * self.eps
 
     @property
+    def dependent(self) -> float:
+        """What may be left of rows that cancel: the last eighth of the digits."""
+        return self.eps ** (7 / 8)
+
+    @property
+    def huge(self) -> float:
+        """A trajectory beyond this many times the data is out of proportion to them."""
+        return self.eps ** (-1 / 4)
+
+    @property
     def pivot(self) -> float:
         """The default `rank_tol`: dividing by less would leave under a third of the digits."""
         return self.eps ** (2 / 3)
@@ -72,7 +82,7 @@ class RankTolerances(NamedTuple):
     @classmethod
     def read(cls, rank_tol: Tolerance | None, dtype: DTypeLike) -> "RankTolerances":
         """Check the caller's value, or take the defaults."""
-        defaults = precision(dtype).pivot, precision(dtype).rounding
+        defaults = precision(dtype).pivot, precision(dtype).dependent
         return cls(*(or_default("rank_tol", rank_tol, value, dtype) for value in defaults))
 
 

@@ -9,11 +9,11 @@ from jax.extend import core
 from problems import METHODS, problem, regular
 
 import clqr_jax as clqr
-from clqr_jax import _checked
+from clqr_jax._model.planning import is_parallel
 
 
-def loss(p, method):
-    solution = clqr.solve(p, method, throw=False)
+def loss(p, method, **options):
+    solution = clqr.solve(p, method, throw=False, **options)
     return jnp.sum(solution.x**2) + solution.objective
 
 
@@ -33,33 +33,20 @@ def cost(jaxpr):
     return max(depths.values(), default=0), work
 
 
-@pytest.fixture
-def without_rescue(monkeypatch):
-    """The rescue is sequential by design. Sizes used here appear in no other test."""
-    monkeypatch.setattr(
-        _checked,
-        "rescue",
-        lambda target, tol, *_, **__: _checked.Outcome(
-            target.data, tol, jnp.int32(0), jnp.int32(0), tol
-        ),
-    )
-
-
 def traced(function, horizon):
     p = clqr.Problem(A=[[1.0]], B=[1.0], R=1, C=[[1]], E_N=[[1]], x0=[0], horizon=horizon)
     return cost(jax.make_jaxpr(function)(p).jaxpr)
 
 
-@pytest.mark.usefixtures("without_rescue")
 def test_parallel_solve_and_gradient_have_logarithmic_depth_and_linear_work():
-    def both(p):
-        return jax.value_and_grad(loss)(p, "parallel")
+    def both(p):  # The rescue is sequential by design.
+        return jax.value_and_grad(loss)(p, "parallel", rescue=False)
 
     (short, _), (middle, some), (long, more) = (traced(both, 2**k) for k in (7, 11, 15))
     assert 0 < long - middle <= 1.1 * (middle - short)
     assert long < 2 * short
     assert more < 17 * some
-    assert traced(lambda p: loss(p, "sequential"), 2**15)[0] > 100 * long
+    assert traced(lambda p: loss(p, "parallel"), 2**15)[0] > 100 * long
 
 
 def test_multiplier_recovery_has_logarithmic_depth():
@@ -90,4 +77,4 @@ def test_export_for_accelerators(method):
 def test_auto_method(monkeypatch, backend, horizon, parallel):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     p = clqr.Problem(A=[[1.0]], B=[1.0], x0=[0], horizon=horizon)
-    assert clqr._plan.Plan.choose(p, "auto").parallel == parallel
+    assert is_parallel(p, "auto") == parallel

@@ -130,7 +130,8 @@ def two_processes(port, index):
     jax.distributed.initialize(address, 2, int(index), coordinator_bind_address=address)
     assert (jax.process_count(), jax.local_device_count()) == (2, 2)
     exchanged = run_batch(mesh_of(), jax.vmap(value_and_slope))
-    assert set(exchanged) == {("pred[]", "all-reduce")}, exchanged
+    assert {kind for _, kind in exchanged} == {"all-reduce"}, exchanged
+    assert set(re.findall(r"\w+\[.*?\]", str([shape for shape, _ in exchanged]))) == {"pred[]"}
 
 
 if __name__ == "__main__":

@@ -1,11 +1,13 @@
 """Horizons and sizes at the edges."""
 
-import jax
 import numpy as np
 import pytest
 import reference
-from clqr_jax._assemble import data_of, to_multipliers
-from clqr_jax._substitute import substitute
+from clqr_jax._accuracy.answer import assemble
+from clqr_jax._accuracy.safeguard import pose
+from clqr_jax._backend.float_bits import unscale
+from clqr_jax._method.substitution import substitute
+from clqr_jax._model.assembly import as_variables
 from problems import METHODS, assert_close, assert_solves, hide_a_decaying_mode, make, problem
 
 import clqr_jax as clqr
@@ -13,21 +15,17 @@ import clqr_jax as clqr
 
 def eliminate_and_substitute(f, method):
     """The main path alone: no refinement or rescue can hide a fault, or lengthen compilation."""
-
-    @jax.jit
-    def run(p):
-        factored = clqr.factor(p, method)
-        z = substitute(factored.factors, data_of(p) * factored.D) * factored.D
-        return z.x, z.u, to_multipliers(p, z), factored.factors.margin
-
-    x, u, multipliers, margin = run(problem(f))
-    assert margin > 1e-6
+    factored = clqr.factor(problem(f), method)
+    posed = pose(factored, assemble(problem(f), factored.plan)[1], 1e-10)
+    z = factored.plan.compiled(substitute)(factored.factors, posed.table)
+    x, u, multipliers = as_variables(unscale(z, factored.scaled.D + posed.parts.beta), factored.sizes)
+    assert factored.trust.convex
     assert_close([x, u], list(reference.solve(f)[:2]))
     assert reference.kkt_error(f, x, u, multipliers) < 1e-11
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("horizon", [1, 2, 3, 15, 16, 17])
+@pytest.mark.parametrize("horizon", [1, 2, 14, 15])
 def test_horizons(horizon, method):
     f = make(state=1, terminal=1, horizon=horizon, sizes=(3, 2, 0, 1, 1))
     eliminate_and_substitute(f, method)

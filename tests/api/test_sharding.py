@@ -1,5 +1,6 @@
 """More than one device. The programs run in processes of their own, which can simulate them."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -17,6 +18,7 @@ def run_together(*argument_lists):
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
+            env=os.environ | {"PYTHONPATH": str(PROGRAM.parents[1])},
         )
         for arguments in argument_lists
     ]
