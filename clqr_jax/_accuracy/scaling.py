@@ -25,7 +25,7 @@ from .._backend.float_bits import (
     whole_octaves,
 )
 from .._backend.plan import INDEX, Shifted
-from .._backend.products import pad_to, symmetric
+from .._backend.products import pad_to
 from .._model.assembly import Data, Matrices, Slot
 from .._model.kkt import Stage, System, Table
 from .units import find_units
@@ -47,19 +47,17 @@ def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
 
     def scale_stage(entry: tuple[Slot, tuple[Array, Array] | None]) -> tuple[Stage, Array, Array]:
         slot, (own, following) = entry[0], entry[1] or (units, units)
-        raw, real = matrices.stage(slot), matrices.is_real(slot)
+        raw, real = stored(matrices.stage(slot)), matrices.is_real(slot)
         w = jnp.where(real[:d], own, _PADDING)
         sizes = jnp.max(log(raw.constraints) + w[None], 1, initial=LOG_ZERO)
         by_size = jnp.where(is_zero(sizes), LOG_ZERO, -whole_octaves(sizes) - OCTAVE)
         by_unit = pad_to(jnp.where(real[d:], -following[m:], _PADDING), len(sizes))
         is_row = (np.arange(len(sizes)) >= n) | matrices.is_terminal(slot)
         D = jnp.concatenate([w, jnp.where(is_row, by_size, by_unit)])
-        stage = Stage(stored(scale(raw.columns, D[:, None] + w[None])), n)
         # A unit cost holds each control that is only padding at zero.
-        idle = jnp.eye(d, dtype=bool) & (~real[:d] & (np.arange(d) < m))[None]
-        cost = jnp.where(idle, 1, symmetric(stage.cost))
-        finite = jnp.isfinite(largest(most(raw.columns, 0)))
-        return Stage(jnp.vstack([cost, stage.constraints]), n), D, finite
+        idle = jnp.eye(len(D), d, dtype=bool) & (~real[:d] & (np.arange(d) < m))[None]
+        columns = jnp.where(idle, 1, scale(raw.columns, D[:, None] + D[None, :d]))
+        return Stage(columns, n), D, jnp.isfinite(largest(most(raw.columns, 0)))
 
     by_stage = (units, Shifted(units, 1)) if units.ndim == 2 else None
     stages, D, finite = matrices.plan.map(scale_stage, (matrices.slots, by_stage))
@@ -68,7 +66,6 @@ def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
 
 def equilibrate(matrices: Matrices) -> Scaled:
     """Find units, and apply them."""
-    matrices = matrices.assembled() if matrices.is_time_varying else matrices
     return scale_matrices(matrices, find_units(matrices))
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._backend.control import count_up
+from .._backend.cpu import stored
 from .._backend.float_bits import LOG_ZERO, OCTAVE, is_zero, log, whole_octaves
 from .._backend.plan import Shifted
 from .._backend.products import diagonal, pad_to
@@ -73,22 +74,21 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
     def sweep(_: Array, state: tuple) -> tuple:
         weights, *_, means = state
 
-        def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[Array, Array]:
+        def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[tuple, tuple]:
             slot, cost, own, following = entry
-            links, inner = log(matrices.stage(slot).constraints), matrices.is_inner(slot)
+            links, inner = stored(log(matrices.stage(slot).constraints)), matrices.is_inner(slot)
             inflow = _inflow(links, own)
             outflow = _outflow(links[:n], jnp.where(inner, following[m:], LOG_ZERO))
             known, known_next = (_or(part, means[-1]) for part in (own, following))
             scaled = jnp.where(inner, links[:n] - known[None] + known_next[m:, None], LOG_ZERO)
-            seen = jnp.vstack([scaled, cost - known, own])
-            tally = jnp.stack([_or(seen, 0), ~is_zero(seen)]).astype(np.float32)
-            return jnp.concatenate([outflow, _outflow(links, inflow), inflow[:n]]), tally
+            seen = stored(jnp.vstack([scaled, cost - known, own]))
+            tally = jnp.float32(_or(seen, 0)), jnp.float32(~is_zero(seen))
+            return (outflow, _outflow(links, inflow), inflow[:n]), tally
 
         stages = matrices.slots, costs, weights, Shifted(weights, 1)
-        flows, (sums, counts) = plan.map_and_fold(
-            at_stage, stages, np.zeros((2, n + 2, m + n), np.float32), "sum"
-        )
-        outflow, by_rows, inflow = jnp.split(flows, [m + n, 2 * (m + n)], axis=1)
+        nothing = (np.zeros((n + 2, m + n), np.float32),) * 2
+        flows, (sums, counts) = plan.map_and_fold(at_stage, stages, nothing, "sum")
+        outflow, by_rows, inflow = flows
         inflow = jnp.pad(inflow[:-1], ((1, 0), (m, 0)), constant_values=LOG_ZERO)
         inflow, outflow = _or(inflow, outflow), _or(outflow, inflow)
         # A cost gives way only to both neighbours. Other weights only fall, which removes the

@@ -164,7 +164,8 @@ class Judge(NamedTuple):
         dependent = vanished | (found.leak <= self.brief.dependent)
         certified = dependent & ~vanished & (on.missed >= 0) & (found.gap > log_of(limits.rounding))
         certified &= found.bound > on.trajectory + huge
-        infeasible = certified & (on.trajectory <= huge) & ~self.request.derivative
+        infeasible = certified & (found.bound > 2 * on.trajectory + huge)
+        infeasible &= ~self.request.derivative
         infeasible = (infeasible | (on.status == Status.INFEASIBLE)) & (on.weak_controls == 0)
 
         direct, last = on.solver == ELIMINATION, on.solver >= self.request.last_solver

@@ -70,7 +70,7 @@ def _reduce(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Reducti
     at_origin, matrices = kkt_equations(problem, origin), Matrices.of(problem, plan)
     stages = jax.tree.map(lambda a: a[1:-1], plan.map(matrices.stage, matrices.slots))
     G = jnp.block([[Z, Y], [jnp.zeros_like(Y.mT), T[:-1]]])
-    cost = each(G.mT, each(symmetric(stages.cost), G))
+    cost = each(G.mT, each(stages.cost, G))
     dynamics = each(T[1:].mT, each(stages.dynamics, G))
     slope = each(jnp.hstack([at_origin.u, at_origin.x[:-1]]), G)
     unused = jnp.all(Z == 0, axis=1)[..., None] & jnp.eye(m, dtype=bool)[None]

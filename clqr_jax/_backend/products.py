@@ -75,8 +75,8 @@ def positive_or(value: Float[Array, "..."], fallback: Array | float) -> Float[Ar
 
 
 def symmetric(matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
-    """Return the symmetric part."""
-    return matrix / 2 + matrix.mT / 2
+    """Return the symmetric part. Equal entries skip the arithmetic, which flushes subnormals."""
+    return lax.select(matrix == matrix.mT, matrix, matrix / 2 + matrix.mT / 2)
 
 
 def diagonal(matrix: Float[Array, "*stack rows n"]) -> Float[Array, "*stack n"]:

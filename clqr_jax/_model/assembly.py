@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.plan import INDEX, Plan, Shifted
-from .._backend.products import pad_to
+from .._backend.products import pad_to, symmetric
 from .fields import common_dtype
 from .kkt import Stage, Table, split_row
 from .lagrangian import Variables
@@ -66,7 +66,6 @@ class Slot(NamedTuple):
     number: Int[Array, ""]
     fields: dict[str, Array]
     real: Bool[Array, " d+n"] | None
-    stage: Stage | None
 
 
 class Matrices(NamedTuple):
@@ -77,7 +76,6 @@ class Matrices(NamedTuple):
     E_N: Float[Array, "s_N n"]
     real: Bool[Array, "slots d+n"] | None  # which of (u, x, x_next) are no padding
     plan: Plan
-    stages: Stage | None = None  # see `assembled`
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "Matrices":
@@ -96,16 +94,12 @@ class Matrices(NamedTuple):
     def slots(self) -> Slot:
         """What to put among a plan's stages, to call `stage` or `is_real` on each."""
         stacks = {k: Shifted(v, -1) for k, v in self.fields.items() if v.ndim == 3}
-        return Slot(INDEX, {} if self.stages else stacks, self.real, self.stages)  # type: ignore[arg-type]
+        return Slot(INDEX, stacks, self.real)  # type: ignore[arg-type]
 
     @property
     def is_time_varying(self) -> bool:
         """Whether any field is a stack."""
         return any(field.ndim == 3 for field in self.fields.values())
-
-    def assembled(self) -> "Matrices":
-        """Arrange all stages now, for the sake of several passes over them."""
-        return self._replace(stages=self.plan.map(self.stage, self.slots))
 
     def is_terminal(self, slot: Slot) -> Bool[Array, ""]:
         """Whether this is the last slot."""
@@ -126,10 +120,11 @@ class Matrices(NamedTuple):
         )
 
     def inner_stage(self, own: dict[str, Array]) -> Stage:
-        """Arrange one stage's fields. The cost is as given, and may not be symmetric."""
+        """Arrange one stage's fields."""
         f = {**self.fields, **own}
         n, m = f["B"].shape
-        rows = [[f["R"], f["M"].T], [f["M"], f["Q"]], [f["B"], f["A"]], [f["D"], f["C"]]]
+        R, Q = symmetric(f["R"]), symmetric(f["Q"])
+        rows = [[R, f["M"].T], [f["M"], Q], [f["B"], f["A"]], [f["D"], f["C"]]]
         columns = jnp.vstack([*map(jnp.hstack, rows), jnp.pad(f["E"], ((0, 0), (m, 0)))])
         return Stage(pad_to(columns, max(len(columns), m + n + len(self.E_N))), n)
 
@@ -138,12 +133,10 @@ class Matrices(NamedTuple):
         n, m = self.fields["B"].shape[-2:]
         rows = self.fields["C"].shape[-2] + self.fields["E"].shape[-2]
         below = max(n + rows - len(self.E_N), 0)
-        return Stage(jnp.pad(jnp.vstack([self.Q_N, self.E_N]), ((m, below), (m, 0))), n)
+        return Stage(jnp.pad(jnp.vstack([symmetric(self.Q_N), self.E_N]), ((m, below), (m, 0))), n)
 
     def stage(self, slot: Slot) -> Stage:
         """Return the stage in a slot."""
-        if slot.stage is not None:
-            return slot.stage
         inner, last = self.inner_stage(slot.fields), self.terminal_stage()
         end = jnp.where(self.is_terminal(slot), last.columns, 0)
         return Stage(jnp.where(self.is_inner(slot), inner.columns, end), inner.n)
