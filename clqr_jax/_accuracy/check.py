@@ -3,13 +3,14 @@
 Figures are logarithms, see `float_bits.log`, so that none overflows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .._backend.control import Scalar
+from .._backend.control import Scalar, pack
 from .._backend.float_bits import LOG_ZERO, OCTAVE, exp, is_finite, log, most
 from .._backend.plan import Shifted
 from .._backend.products import mul
@@ -18,6 +19,7 @@ from .._model.tolerances import precision
 from .scaling import Scaled
 
 
+@functools.cache
 def log_of(value: float) -> int:
     """Return the logarithm of a constant."""
     return round(OCTAVE * float(np.log2(value)))
@@ -158,14 +160,14 @@ def assess(
         dual_error=_among(primal, ratio),
         slot=jnp.where(primal, -1, missed),
         residual=miss,
-        trajectory=jnp.broadcast_to(trajectory, size.shape),
+        trajectory=trajectory,
         unknowns=size,
         unscaled=unscaled,
         change=_among(primal, step),
         strict_error=_among(size > trajectory + log_of(limits.negligible), relative),
         error=_among(size > trajectory + log_of(limits.rounding), relative),
     )
-    return Iterate(z, size), jnp.max(jnp.stack(rows), 1)
+    return Iterate(z, size), jnp.max(pack(rows), 1)
 
 
 class Dependence(NamedTuple):
@@ -204,4 +206,4 @@ def dependence(
     stages, zero = (y, data, terms, product.value), jnp.zeros((3, y.shape[1]), y.dtype)
     gap, of_gap, leaks = jnp.sum(system.plan.sum(summands, stages, zero), 1)
     leak = leak - jnp.maximum(size, LOG_ZERO // 4)
-    return jnp.stack(Dependence(size, leak, _relative(gap, of_gap), _relative(gap, leaks)))
+    return pack(Dependence(size, leak, _relative(gap, of_gap), _relative(gap, leaks)))

@@ -54,7 +54,8 @@ def solve(
     if autodiff not in ("reverse", "forward"):
         raise ValueError(f"autodiff must be 'reverse' or 'forward', got {autodiff!r}.")
     problem = of_one_dtype(problem)
-    fixed, dtype = lax.stop_gradient(problem) if is_traced(problem) else problem, problem.A.dtype
+    traced, dtype = is_traced(problem), problem.A.dtype
+    fixed = lax.stop_gradient(problem) if traced else problem
     plan, basis = choose_plan(fixed, method), RankTolerances.read(rank_tol, dtype)
     if factorization is not None:
         basis = unwrap(factorization, problem)
@@ -63,7 +64,7 @@ def solve(
         fixed, plan, basis, Options(acceptance(tol, dtype), () if rescue else None)
     )
     solution = solved.solution
-    if is_traced(problem):
+    if traced:
         attach = _with_derivatives if runs_at_once(solution) else _staged_with_derivatives
         solution = attach(problem, solved, autodiff, throw)
     return raise_on_failure(solution, solution.status, solution.failed_stage) if throw else solution

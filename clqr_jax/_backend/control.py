@@ -23,21 +23,30 @@ Scalar = Any  # an array of shape (): NumPy's where it is concrete, or else a tr
 
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, jax.tree.leaves(trees))})
 
 
 def runs_at_once(*trees: PyTree) -> bool:
     """Whether operations on these arrays give values now, on one device, and not tracers."""
-    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
-    if any(isinstance(a, jax.core.Tracer) or len(a.sharding.device_set) > 1 for a in arrays):
+    leaves = jax.tree.leaves(trees)
+    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
+    if is_traced(leaves) or is_traced(lax.stop_gradient(leaves[0])):  # as in a `jit`'s closure
         return False
-    return not is_traced(lax.stop_gradient(arrays[:1]))  # as inside a `jit` that closes over them
+    return jax.device_count() == 1 or all(len(a.sharding.device_set) == 1 for a in arrays)
 
 
 def stepwise(function: Callable[..., T]) -> Callable[..., T]:
     """Run a function's control flow in Python if it `runs_at_once`, and as one program if not."""
     whole = jax.jit(partitioned_by_compiler(function))
-    return lambda *args: (function if runs_at_once(args) else whole)(*args)
+
+    def call(*args: PyTree) -> T:
+        if not runs_at_once(args):
+            return whole(*args)
+        # A backward pass names the mesh even if there is none, and would compile everything anew.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return function(*args)
+
+    return call
 
 
 def to_host(values: Array) -> Any:
@@ -45,11 +54,17 @@ def to_host(values: Array) -> Any:
     return values if is_traced(values) else np.asarray(values)
 
 
-def pack(scalars: Sequence[Scalar]) -> Int[Array, " count"]:
-    """Put integers and flags into one array, which XLA fills with one kernel."""
-    if not is_traced(scalars):
-        return np.array(scalars, np.int32)  # type: ignore[return-value]
-    return jnp.stack([lax.convert_element_type(scalar, np.int32) for scalar in scalars])
+def pack(parts: Sequence[Scalar]) -> Int[Array, "count ..."]:
+    """Stack a few integers or flags. XLA would give each operand of a `stack` its own kernel."""
+    if not is_traced(parts):
+        return np.array(parts, np.int32)  # type: ignore[return-value]
+    shape = len(parts), *np.broadcast_shapes(*map(np.shape, parts))
+    place, packed = lax.broadcasted_iota(np.int32, shape, 0), lax.full(shape, 0, np.int32)
+    for index, part in enumerate(parts):
+        value = lax.convert_element_type(part, np.int32)
+        value = lax.broadcast_in_dim(value, shape, range(1, 1 + np.ndim(part)))
+        packed = lax.select(lax.eq(place, np.int32(index)), value, packed)
+    return packed
 
 
 def select(condition: Scalar, chosen: T, other: T) -> T:

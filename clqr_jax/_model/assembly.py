@@ -52,8 +52,8 @@ class Sizes:
 def of_one_dtype(tree: T) -> T:
     """Promote the leaves, which `jax.tree.map` and the like can swap without conversion."""
     leaves = jax.tree.leaves(tree)
-    dtypes = {leaf.dtype.name if isinstance(leaf, jax.Array) else None for leaf in leaves}
-    if dtypes in ({"float32"}, {"float64"}):
+    dtypes = {leaf.dtype.char if isinstance(leaf, jax.Array) else None for leaf in leaves}
+    if dtypes in ({"f"}, {"d"}):
         return tree
     arrays = {str(i): jnp.asarray(leaf) for i, leaf in enumerate(leaves)}
     dtype = common_dtype(arrays, arrays)

@@ -1,5 +1,6 @@
 """Every threshold of the solver. `docs/accuracy.md` explains them."""
 
+import functools
 import numbers
 from typing import NamedTuple
 
@@ -47,6 +48,7 @@ class Precision(NamedTuple):
         return self.eps**1.5
 
 
+@functools.cache
 def precision(dtype: DTypeLike) -> Precision:
     """Return the thresholds for float32 or float64."""
     promised = {"float64": (1e-10, 1e-7), "float32": (1e-4, 2e-3)}
