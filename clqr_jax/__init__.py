@@ -1,4 +1,4 @@
-"""A differentiable JAX solver for LQR problems with stagewise linear equality constraints.
+"""A differentiable JAX solver for LQR problems with stagewise linear constraints.
 
 The method is from João Sousa-Pinto and Dominique Orban, "An Efficient Algorithm for Solving
 Linear Equality-Constrained LQR Problems".
@@ -11,14 +11,16 @@ from . import _pickles
 from ._accuracy.factorization import Factorization
 from ._api.factor import factor
 from ._api.feasible_domains import FeasibleDomains, feasible_domains
-from ._api.kkt_residual import KKTResidual, kkt_residual
+from ._api.kkt_residual import BoundedKKTResidual, KKTResidual, kkt_residual
 from ._api.policy import Policy, policy
 from ._api.recover_multipliers import recover_multipliers
 from ._api.reduce import Reduction, reduce
 from ._api.solve import solve
 from ._method.relation import AffineRelation
+from ._model.bounds import Bounds
 from ._model.padding import StageSizes
 from ._model.problem import Problem
+from ._model.softness import Softness
 from ._model.solution import Multipliers, Solution, Unpadded
 from ._model.status import SolveError, Status
 
@@ -26,6 +28,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AffineRelation",
+    "BoundedKKTResidual",
+    "Bounds",
     "Factorization",
     "FeasibleDomains",
     "KKTResidual",
@@ -33,6 +37,7 @@ __all__ = [
     "Policy",
     "Problem",
     "Reduction",
+    "Softness",
     "Solution",
     "SolveError",
     "StageSizes",

@@ -12,13 +12,13 @@ from .._backend.float_bits import exp, unscale
 from .._backend.plan import Plan
 from .._model.assembly import Data, Matrices, Sizes, as_data, as_variables, data_of
 from .._model.kkt import Table, objective
-from .._model.lagrangian import Variables
+from .._model.lagrangian import ActiveSet, Variables
 from .._model.problem import Problem
 from .._model.solution import Solution
 from .._model.status import Status
 from .._model.tolerances import RankTolerances
 from .factorization import Factorization, factorize, reuse
-from .safeguard import Outcome, Posed, pose, solve_checked
+from .safeguard import Outcome, pose, solve_checked
 from .scaling import Scaled
 from .verdict import Request
 
@@ -37,6 +37,7 @@ class Solved(NamedTuple):
     factorization: Factorization
     options: Options
     solver: Scalar
+    active: ActiveSet | None = None
 
 
 class Report(NamedTuple):
@@ -54,18 +55,14 @@ def stage_of(slot: Int[Array, ""]) -> Int[Array, ""]:
     return jnp.where(slot > 0, slot - 1, slot)
 
 
-def _report(scaled: Scaled, posed: Posed, outcome: Outcome) -> Report:
-    beta, solved, slot = posed.parts.beta, outcome.status == Status.SOLVED, outcome.slot
-    z = jnp.where(solved, outcome.z, 0)
-    cost = jnp.where(solved, objective(scaled.system, posed.table, z), 0)
+def report(scaled: Scaled, data: Table, beta: Int[Array, ""], outcome: Outcome) -> Report:
+    """Undo the scaling. A failure leaves zeros."""
+    status = outcome.status
+    kept = (status == Status.SOLVED) | (status == Status.ITERATION_LIMIT)
+    z = jnp.where(kept, outcome.z, 0)
+    cost = unscale(jnp.where(kept, objective(scaled.system, data, z), 0), 2 * beta)
     residual = exp(outcome.residual, z.dtype)
-    return Report(
-        unscale(z, scaled.D + beta),
-        unscale(cost, 2 * beta),
-        outcome.status,
-        residual,
-        stage_of(slot),
-    )
+    return Report(unscale(z, scaled.D + beta), cost, status, residual, stage_of(outcome.slot))
 
 
 def _solve(
@@ -73,7 +70,7 @@ def _solve(
 ) -> tuple[Report, Scalar]:
     posed = pose(f, data, options.tol)
     outcome = solve_checked(f, posed, request, options.rescue is not None)
-    return f.plan.compiled(_report)(f.scaled, posed, outcome), outcome.solver
+    return f.plan.compiled(report)(f.scaled, posed.table, posed.parts.beta, outcome), outcome.solver
 
 
 def _primal(
@@ -87,8 +84,8 @@ def _primal(
 def _derivative(
     f: Factorization, data: Data, options: Options, request: Request
 ) -> tuple[None, tuple]:
-    report, _ = _solve(f, data, options, request)
-    return None, (report.z, report.status)
+    found, _ = _solve(f, data, options, request)
+    return None, (found.z, found.status)
 
 
 @jax.jit
@@ -98,9 +95,9 @@ def assemble(problem: Problem, plan: Plan) -> tuple[Matrices, Data]:
 
 
 @jax.jit
-def _present(report: Report, sizes: Sizes) -> Solution:
-    x, u, multipliers = as_variables(report.z, sizes)
-    return Solution(x, u, report.objective, multipliers, *report[2:])
+def _present(found: Report, sizes: Sizes) -> Solution:
+    x, u, multipliers = as_variables(found.z, sizes)
+    return Solution(x, u, found.objective, multipliers, *found[2:])
 
 
 @stepwise
@@ -109,8 +106,8 @@ def solve_problem(
 ) -> Solved:
     """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable."""
     matrices, data = assemble(problem, plan)
-    f, (report, solver) = plan.unbatched(_primal, (matrices, basis), data, options)
-    return Solved(_present(report, Sizes.of(problem)), f, options, solver)
+    f, (found, solver) = plan.unbatched(_primal, (matrices, basis), data, options)
+    return Solved(_present(found, Sizes.of(problem)), f, options, solver)
 
 
 _as_data = jax.jit(as_data)

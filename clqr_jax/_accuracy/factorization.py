@@ -1,5 +1,6 @@
 """What depends on the matrices alone: the scaling, the factors, and how far to trust them."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
@@ -44,25 +45,39 @@ class Factorization(eqx.Module):
         return f"Factorization(horizon={self.sizes and self.sizes.N})"
 
 
+def _method(system: System) -> ModuleType:
+    return parallel if system.plan.parallel else sequential
+
+
 def scale_and_eliminate(
     matrices: Matrices, tolerances: RankTolerances
 ) -> tuple[Scaled, Elimination, Bool[Array, ""]]:
     """Return the scaled system, its eliminations, and whether their ranks are consistent."""
     scaled = equilibrate(matrices)
-    method = parallel if matrices.plan.parallel else sequential
-    return scaled, *method.eliminate_all(scaled.system, tolerances)
+    return scaled, *_method(scaled.system).eliminate_all(scaled.system, tolerances)
 
 
-def _factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:
-    scaled, eliminations, same_ranks = scale_and_eliminate(matrices, tolerances)
-    method = parallel if matrices.plan.parallel else sequential
-    minimisers, pivots, same_costs = method.minimise_all(scaled.system, eliminations)
+def minimise(
+    system: System, eliminations: Elimination
+) -> tuple[Factors, Bool[Array, ""], Float[Array, ""]]:
+    """Run the Riccati pass. Return the factors, whether the cost is convex, and its compliance."""
+    minimisers, pivots, consistent = _method(system).minimise_all(system, eliminations)
     # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
     compliance, size = largest(pivots.compliance), largest(pivots.size)
     clear = compliance * size * precision(size.dtype).rounding < 1
-    weak = jnp.any(eliminations.weak)
-    trust = Trust(clear & same_ranks & same_costs, weak, compliance, tolerances.dependent)
-    return Factorization(scaled, Factors.of(eliminations.record, minimisers, matrices.plan), trust)
+    return Factors.of(eliminations.record, minimisers, system.plan), clear & consistent, compliance
+
+
+def factorize_scaled(scaled: Scaled, tolerances: RankTolerances) -> Factorization:
+    """Eliminate and minimise."""
+    eliminations, consistent = _method(scaled.system).eliminate_all(scaled.system, tolerances)
+    factors, convex, compliance = minimise(scaled.system, eliminations)
+    trust = Trust(convex & consistent, jnp.any(eliminations.weak), compliance, tolerances.dependent)
+    return Factorization(scaled, factors, trust)
+
+
+def _factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:
+    return factorize_scaled(equilibrate(matrices), tolerances)
 
 
 def factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:

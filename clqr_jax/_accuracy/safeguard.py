@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from .._backend.control import Scalar, pack, select, to_host, until_done, when
 from .._backend.float_bits import OCTAVE, log
+from .._method.substitution import substitute
 from .._model.assembly import Data
 from .._model.kkt import System, Table
 from .._model.tolerances import precision
@@ -21,7 +22,7 @@ from . import regularised
 from .check import Dependence, Figures, Iterate, Residual, Setting, assess, dependence, residual
 from .factorization import Factorization, Trust
 from .regularised import Curvature
-from .scaling import RightHandSide, Scaled, scale_data
+from .scaling import Flaws, RightHandSide, Scaled, scale_data
 from .superposition import substitute_sharing_work
 from .verdict import (
     DEPENDENCE,
@@ -38,12 +39,20 @@ from .verdict import (
 )
 
 
+class Guess(NamedTuple):
+    """Unknowns to start from. The multipliers of dependent rows stay close to them."""
+
+    z: Table
+    residual: Table
+
+
 class Posed(NamedTuple):
     """A right-hand side, ready to be solved for."""
 
     parts: RightHandSide
     table: Table
     brief: Int[Array, " brief"]
+    guess: Guess | None = None
 
 
 class Outcome(NamedTuple):
@@ -63,15 +72,20 @@ class _State(NamedTuple):
     y: Table  # the candidate for a dependence among the rows
 
 
+def brief_for(trust: Trust, tol: Scalar, beta: Scalar, flaws: Flaws) -> Int[Array, " brief"]:
+    """Gather what the verdict needs to know."""
+    logs = map(log, (tol, trust.dependent, trust.compliance))
+    return pack(Brief(*logs, beta, trust.convex, trust.weak, *flaws))
+
+
 def _pose(scaled: Scaled, trust: Trust, data: Data, tol: Scalar) -> Posed:
     parts, flaws = scale_data(scaled, data)
-    logs = log(jnp.stack([tol, trust.dependent, trust.compliance]))
-    brief = Brief(*logs, parts.beta, trust.convex, trust.weak, *flaws)
-    return Posed(parts, parts.table(scaled.system.stages.d), pack(brief))
+    table = parts.table(scaled.system.stages.d)
+    return Posed(parts, table, brief_for(trust, tol, parts.beta, flaws))
 
 
 def pose(f: Factorization, data: Data, tol: Scalar) -> Posed:
-    """Scale a right-hand side, and gather what the verdict needs to know."""
+    """Scale a right-hand side."""
     return f.plan.compiled(_pose)(f.scaled, f.trust, data, tol)
 
 
@@ -92,11 +106,17 @@ def _correction(
     compiled, rescuing = f.plan.compiled, solver > ELIMINATION
 
     def eliminate() -> Table:
+        if posed.guess is not None:
+            return compiled(substitute)(f.factors, right)
         return compiled(substitute_sharing_work)(f.factors, right, posed.parts, fresh | ~active)
 
     direct = when(active & ~rescuing, eliminate, right), np.full(2, -1, np.int32)
     rescue = functools.partial(compiled(_rescue), f.scaled.system, right, solver)
     return when(rescuing if rescuing is np.False_ else active & rescuing, rescue, direct)
+
+
+def _from_guess(correction: Table, guess: Table, fresh: Scalar) -> Table:
+    return correction + jnp.where(fresh, guess, 0)
 
 
 def _step(f: Factorization, posed: Posed, judge: Judge, state: _State) -> _State:
@@ -107,9 +127,12 @@ def _step(f: Factorization, posed: Posed, judge: Judge, state: _State) -> _State
     probing, dual = was.phase == PROBE, was.phase == DEPENDENCE
     start = state.iterate._replace(z=select(dual, state.y, state.iterate.z))
 
+    first = posed.table if posed.guess is None else posed.guess.residual
     find = functools.partial(compiled(residual), system, posed.table, start.z, probing, dual)
-    found = when(active & ~fresh, find, Residual(posed.table, posed.table, posed.table))
+    found = when(active & ~fresh, find, Residual(first, first, first))
     correction, curvature = _correction(f, posed, found.drive, was.solver, active, fresh)
+    if (guess := posed.guess) is not None:
+        correction = compiled(_from_guess)(correction, guess.z, fresh)
     softened = was.solver > ELIMINATION
     setting = pack(Setting(fresh, softened, was.trajectory, was.unknowns, judge.brief.tol))
     new, figures = compiled(assess)(f.scaled, posed.table, start, correction, setting)

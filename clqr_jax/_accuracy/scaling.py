@@ -30,7 +30,7 @@ from .._model.assembly import Data, Matrices, Slot
 from .._model.kkt import Stage, System, Table
 from .units import find_units
 
-_PADDING = 2 * LOG_ZERO  # in D, for what is no variable of the problem; a zero row has LOG_ZERO
+PADDING = 2 * LOG_ZERO  # in D, for what is no variable of the problem; a zero row has LOG_ZERO
 
 
 class Scaled(NamedTuple):
@@ -41,18 +41,23 @@ class Scaled(NamedTuple):
     finite: Array  # whether each slot's matrices are
 
 
+def row_factors(rows: Float[Array, "*stack k d"], units: Int[Array, "*stack d"]) -> Array:
+    """Return what brings the largest entry of each row between ½ and 1, in these units."""
+    sizes = jnp.max(log(rows) + units[..., None, :], -1, initial=LOG_ZERO)
+    return jnp.where(is_zero(sizes), LOG_ZERO, -whole_octaves(sizes) - OCTAVE)
+
+
 def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
-    """Apply the units, and bring the largest entry of each row between ½ and 1."""
+    """Apply the units, and scale the rows."""
     (n, m), d = matrices.fields["B"].shape[-2:], units.shape[-1]
 
     def scale_stage(entry: tuple[Slot, tuple[Array, Array] | None]) -> tuple[Stage, Array, Array]:
         slot, (own, following) = entry[0], entry[1] or (units, units)
         raw, real = stored(matrices.stage(slot)), matrices.is_real(slot)
-        w = jnp.where(real[:d], own, _PADDING)
-        sizes = jnp.max(log(raw.constraints) + w[None], 1, initial=LOG_ZERO)
-        by_size = jnp.where(is_zero(sizes), LOG_ZERO, -whole_octaves(sizes) - OCTAVE)
-        by_unit = pad_to(jnp.where(real[d:], -following[m:], _PADDING), len(sizes))
-        is_row = (np.arange(len(sizes)) >= n) | matrices.is_terminal(slot)
+        w = jnp.where(real[:d], own, PADDING)
+        by_size = row_factors(raw.constraints, w)
+        by_unit = pad_to(jnp.where(real[d:], -following[m:], PADDING), len(by_size))
+        is_row = (np.arange(len(by_size)) >= n) | matrices.is_terminal(slot)
         D = jnp.concatenate([w, jnp.where(is_row, by_size, by_unit)])
         # A unit cost holds each control that is only padding at zero.
         idle = jnp.eye(len(D), d, dtype=bool) & (~real[:d] & (np.arange(d) < m))[None]
@@ -90,8 +95,10 @@ class Flaws(NamedTuple):
     contradictory: Int[Array, ""]  # the last with a row 0 = γ, which has no scale to be judged by
 
 
-def scale_data(scaled: Scaled, data: Data) -> tuple[RightHandSide, Flaws]:
-    """Return the scaled right-hand side, and what is plainly wrong with the problem."""
+def scale_data(
+    scaled: Scaled, data: Data, least: Array | int = LOG_ZERO
+) -> tuple[RightHandSide, Flaws]:
+    """Return the right-hand side, scaled by at `least` this β, and what is plainly wrong."""
     (system, D, finite), dtype = scaled, data.table.dtype
     slots, d, n = system.plan.slots, system.stages.d, system.stages.n
 
@@ -105,7 +112,7 @@ def scale_data(scaled: Scaled, data: Data) -> tuple[RightHandSide, Flaws]:
     found = system.plan.max(inspect, (INDEX, data.table, D, finite), 3, D.shape[1])
     size, spoilt, contradictory = jnp.max(found, 1)
     size, of_x0 = whole_octaves(size), log(data.x0)
-    beta = whole_octaves(jnp.maximum(jnp.max(of_x0 + D[0, d : d + n]), size))
+    beta = whole_octaves(jnp.maximum(jnp.max(of_x0 + D[0, d : d + n]), jnp.maximum(size, least)))
     beta = jnp.where(is_zero(beta), 0, beta)
     shared = scale(data.table, D - jnp.where(is_zero(size), 0, size))
     rhs = RightHandSide(

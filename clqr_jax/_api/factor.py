@@ -9,8 +9,9 @@ from .._accuracy.factorization import Factorization, factorize
 from .._backend.control import stepwise
 from .._backend.plan import Plan
 from .._model.assembly import Matrices, Sizes, of_one_dtype
+from .._model.lifting import lift, needs_lifting
 from .._model.planning import Method, choose_plan
-from .._model.problem import Problem, check_single
+from .._model.problem import Problem, refuse
 from .._model.tolerances import RankTolerances, Tolerance
 
 
@@ -21,8 +22,9 @@ def factor(
 
     Derivatives of such a solve are right for every field; none passes through this function.
     """
-    check_single(problem)
+    refuse(problem, "factor", "bounds")
     problem = of_one_dtype(lax.stop_gradient(problem))
+    problem = lift(problem).problem if needs_lifting(problem) else problem
     tolerances = RankTolerances.read(rank_tol, problem.A.dtype)
     found = _factor(problem, choose_plan(problem, method), tolerances)
     return dataclasses.replace(found, sizes=Sizes.of(problem))

@@ -23,7 +23,7 @@ from .._model.assembly import Data, Matrices, data_of, of_one_dtype
 from .._model.fields import read_arrays
 from .._model.kkt import Row, Stage, split_row
 from .._model.planning import Method, is_parallel
-from .._model.problem import Problem, check_single
+from .._model.problem import Problem, refuse
 from .._model.tolerances import RankTolerances, Tolerance, precision
 
 
@@ -75,6 +75,9 @@ def feasible_domains(
     problem: Problem, method: Method = "auto", *, rank_tol: Tolerance | None = None
 ) -> FeasibleDomains:
     """Find the feasible states of every stage. They do not depend on `x0`."""
+    refuse(problem, "feasible_domains", "bounds", "softness")
+    if problem.x0 is None:
+        problem = problem.replace(x0=np.zeros(len(problem.q_N), int))
     return _domains_alone(*read_arguments(problem, method, rank_tol))
 
 
@@ -82,7 +85,6 @@ def read_arguments(
     problem: Problem, method: Method, rank_tol: Tolerance | None
 ) -> tuple[Problem, Plan, RankTolerances]:
     """Return what `find_domains` takes."""
-    check_single(problem)
     problem = of_one_dtype(refuse_derivatives(problem))
     plan = Plan(problem.horizon + 2, is_parallel(problem, method))
     return problem, plan, RankTolerances.read(rank_tol, problem.A.dtype)

@@ -1,5 +1,6 @@
 """The residuals of the original KKT equations, for any trajectory and multipliers."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._backend.sharding import partitioned_by_compiler
 from .._model.assembly import Sizes, of_one_dtype
-from .._model.fields import read_arrays
-from .._model.lagrangian import Variables, kkt_equations
-from .._model.problem import Problem, check_single
-from .._model.solution import Multipliers
+from .._model.bounds import GROUPS, Limits
+from .._model.fields import read_arrays, to_device
+from .._model.lagrangian import Variables, bound_table, bounded_values, kkt_equations
+from .._model.problem import Problem, check_single, layout_of, limits_of
+from .._model.solution import Multipliers, Solution
 
 
 class KKTResidual(NamedTuple):
@@ -28,37 +30,102 @@ class KKTResidual(NamedTuple):
 
     def max(self) -> Float[Array, ""]:
         """Return the largest magnitude."""
-        # Not `float_bits.largest`, which has no derivative.
-        return jnp.max(jnp.stack([jnp.max(jnp.abs(part), initial=0) for part in self]))
+        return _largest(self)
 
 
-def read_unknowns(problem: Problem, x: ArrayLike, u: ArrayLike, y: Multipliers | None) -> Variables:
+class BoundedKKTResidual(NamedTuple):
+    """A `KKTResidual` with further entries for the bounds, None for the groups that are absent.
+
+    They are zero exactly where the bound, its multiplier's sign and complementarity all hold. For a
+    hard bound, each is its value clipped after adding the multiplier, less the value.
+    """
+
+    initial: Float[Array, " n"]
+    dynamics: Float[Array, "N n"]
+    mixed: Float[Array, "N p"]
+    state: Float[Array, "N s"]
+    terminal: Float[Array, " s_N"]
+    stationarity_x: Float[Array, "N+1 n"]
+    stationarity_u: Float[Array, "N m"]
+    u_bounds: Float[Array, "N m"] | None
+    x_bounds: Float[Array, "N+1 n"] | None
+    g_bounds: Float[Array, "N k"] | None
+    g_N_bounds: Float[Array, " k_N"] | None
+
+    def max(self) -> Float[Array, ""]:
+        """Return the largest magnitude."""
+        return _largest(self)
+
+
+def _largest(parts: tuple) -> Float[Array, ""]:
+    """Unlike `float_bits.largest`, this has a derivative."""
+    return jnp.max(jnp.stack([jnp.max(jnp.abs(a), initial=0) for a in jax.tree.leaves(parts)]))
+
+
+def read_unknowns(
+    problem: Problem, x: ArrayLike, u: ArrayLike, y: Multipliers | None, where: str = ""
+) -> Variables:
     """Check a trajectory and its multipliers, zero if absent, against the problem's sizes."""
     check_single(problem)
     size = Sizes.of(problem)
     N, n = size.N, size.n
-    shapes = (N + 1, n), (N, size.m), (n,), (N, n), (N, size.p), (N, size.s), (size.s_N,)
-    names = "x", "u", *(f"multipliers.{name}" for name in Multipliers._fields)
-    duals: list[Any] = [np.zeros(shape, int) for shape in shapes[2:]]
-    if y is not None:
-        duals = [getattr(y, name) for name in Multipliers._fields]
-    arrays = read_arrays(dict(zip(names, (x, u, *duals), strict=True)))
-    for (name, array), expected in zip(arrays.items(), shapes, strict=True):
+    shapes = dict(
+        zip(Multipliers._fields, [(n,), (N, n), (N, size.p), (N, size.s), (size.s_N,)], strict=True)
+    )
+    for name, stages, width in zip(
+        GROUPS, [(N,), (N + 1,), (N,), ()], size.bounds or (), strict=False
+    ):
+        shapes |= {} if width is None else {name: (*stages, width)}
+    given: dict[str, tuple[Any, tuple]] = {"x": (x, (N + 1, n)), "u": (u, (N, size.m))}
+    for name, shape in shapes.items():
+        value = getattr(y, name) if y is not None else None
+        given[f"multipliers.{name}"] = np.zeros(shape, int) if value is None else value, shape
+    arrays = read_arrays({where + name: value for name, (value, _) in given.items()})
+    for (name, array), (_, expected) in zip(arrays.items(), given.values(), strict=True):
         if array.shape != expected:
             raise ValueError(f"{name} has shape {array.shape}, expected {expected}.")
     states, controls, *multipliers = arrays.values()
-    return Variables(states, controls, Multipliers(*multipliers))
+    return Variables(states, controls, Multipliers(**dict(zip(shapes, multipliers, strict=True))))
+
+
+def read_solution(problem: Problem, solution: Solution, name: str) -> Variables:
+    """Check an argument that is a solution of a problem like this one, and give it its dtype."""
+    if not isinstance(solution, Solution):
+        raise TypeError(f"{name} must be a clqr_jax.Solution, got {type(solution).__name__}.")
+    z = read_unknowns(problem, solution.x, solution.u, solution.multipliers, f"{name}.")
+    return jax.tree.map(lambda leaf: to_device(leaf, problem.A.dtype), z)
 
 
 def kkt_residual(
     problem: Problem, x: ArrayLike, u: ArrayLike, multipliers: Multipliers
-) -> KKTResidual:
+) -> KKTResidual | BoundedKKTResidual:
     """Evaluate each kind of KKT equation at every stage. The result can be differentiated."""
     return _evaluate(problem, read_unknowns(problem, x, u, multipliers))
 
 
+def _force_at(limits: Limits, shifted: Array) -> Array:
+    """Return the multiplier ν that belongs to the value `shifted - ν`."""
+    beyond = jnp.maximum(jnp.stack([shifted - limits.upper, limits.lower - shifted]), 0)
+    if limits.linear is not None and limits.quadratic is not None:
+        linear, quadratic = limits.linear[None], limits.quadratic[None]
+        paid = (jnp.where(linear < np.inf, linear, 0) + quadratic * beyond) / (1 + quadratic)
+        beyond = jnp.where(beyond > linear, paid, beyond)
+    return beyond[0] - beyond[1]
+
+
 @jax.jit
 @partitioned_by_compiler
-def _evaluate(problem: Problem, z: Variables) -> KKTResidual:
-    x, u, constraints = kkt_equations(*of_one_dtype((problem, z)))
-    return KKTResidual(*constraints, x, u)
+def _evaluate(problem: Problem, z: Variables) -> KKTResidual | BoundedKKTResidual:
+    problem, z = of_one_dtype((problem, z))
+    x, u, constraints = kkt_equations(problem, z)
+    if problem.x0 is None:
+        constraints = constraints._replace(initial=z.multipliers.initial)
+    if (layout := layout_of(problem)) is None:
+        return KKTResidual(*constraints, x, u)
+    forces = bound_table(z.multipliers, layout)
+    values, pull_back = jax.vjp(functools.partial(bounded_values, problem), z.x, z.u)
+    on_x, on_u = pull_back(forces)
+    misses = forces - _force_at(limits_of(problem, layout), values + forces)
+    return BoundedKKTResidual(
+        *constraints, x + on_x, u + on_u, **layout.groups(misses, problem.horizon)
+    )

@@ -1,6 +1,5 @@
 """Constraint-aware affine feedback, taken from the factorization that `solve` uses."""
 
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp

@@ -14,7 +14,7 @@ from .._method.dual_relations import multipliers_for
 from .._model.assembly import Matrices, Sizes, as_data, as_variables, of_one_dtype
 from .._model.lagrangian import Variables, kkt_equations
 from .._model.planning import Method, is_parallel
-from .._model.problem import Problem
+from .._model.problem import Problem, refuse
 from .._model.solution import Multipliers
 from .._model.tolerances import RankTolerances, Tolerance
 from .kkt_residual import read_unknowns
@@ -33,6 +33,7 @@ def recover_multipliers(
     For a trajectory that is not optimal they fit best in the least-squares sense, and
     `kkt_residual` shows what is left.
     """
+    refuse(problem, "recover_multipliers", "bounds", "softness", "free start")
     problem, z = of_one_dtype(refuse_derivatives((problem, read_unknowns(problem, x, u, None))))
     plan = Plan(problem.horizon + 2, is_parallel(problem, method))
     return _recover(problem, z, plan, RankTolerances.read(rank_tol, z.x.dtype).pivot)

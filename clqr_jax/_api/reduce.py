@@ -13,7 +13,7 @@ from .._model.assembly import Matrices
 from .._model.fields import read_arrays
 from .._model.lagrangian import kkt_equations, lagrangian
 from .._model.planning import Method
-from .._model.problem import Problem
+from .._model.problem import Problem, refuse
 from .._model.tolerances import RankTolerances, Tolerance
 from .feasible_domains import find_domains, read_arguments
 from .kkt_residual import read_unknowns
@@ -51,6 +51,7 @@ def reduce(
     problem: Problem, method: Method = "auto", *, rank_tol: Tolerance | None = None
 ) -> Reduction:
     """Eliminate all constraints, which leaves an ordinary LQR problem."""
+    refuse(problem, "reduce", "bounds", "softness", "free start")
     return _reduce(*read_arguments(problem, method, rank_tol))
 
 

@@ -1,22 +1,31 @@
 """The solver's entry point."""
 
-from typing import Literal
+import numbers
+from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from .._accuracy.answer import Options, Solved, solve_problem
+from .._accuracy.answer import Options, solve_problem
 from .._accuracy.factorization import Factorization
-from .._backend.control import is_traced, runs_at_once
-from .._backend.sharding import partitioned_by_compiler, vary_together
-from .._derivatives.implicit import with_cotangents, with_tangents
+from .._backend.control import Scalar, is_traced
+from .._backend.sharding import partitioned_by_compiler
+from .._derivatives.implicit import Inputs, differentiable_answer
+from .._inequalities.answer import solve_bounded
+from .._inequalities.search import Settings
 from .._model.assembly import of_one_dtype
+from .._model.lagrangian import Variables
+from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.planning import Method, choose_plan
-from .._model.problem import Problem, check_single
-from .._model.solution import Solution
+from .._model.problem import Problem, check_single, layout_of, refuse
+from .._model.solution import Multipliers, Solution
 from .._model.status import raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
 from .factor import unwrap
+from .kkt_residual import read_solution
 
 Autodiff = Literal["reverse", "forward"]
 
@@ -31,6 +40,9 @@ def solve(
     tol: Tolerance | None = None,
     factorization: Factorization | None = None,
     rescue: bool = True,
+    warm_start: Solution | None = None,
+    max_iter: int | Array = 200,
+    smoothing: float | Float[Array, ""] = 0.0,
 ) -> Solution:
     """Solve a constrained LQR problem, and check the answer against its KKT equations.
 
@@ -49,36 +61,84 @@ def solve(
             already fixed `method` and `rank_tol`.
         rescue: False leaves the rarely needed work out of the compiled program. A problem that
             needs it is then `INACCURATE`, whatever the cause.
+        warm_start: An earlier solution, such as `solution.shifted()`, whose active bounds are
+            tried first. It never changes the answer.
+        max_iter: The most iterations to spend on finding the active bounds.
+        smoothing: If κ > 0, each finite side of a hard bound is replaced by the cost
+            `-κ log(distance to it)`, in values and in derivatives.
     """
     check_single(problem)
     if autodiff not in ("reverse", "forward"):
         raise ValueError(f"autodiff must be 'reverse' or 'forward', got {autodiff!r}.")
-    problem = of_one_dtype(problem)
-    traced, dtype = is_traced(problem), problem.A.dtype
-    fixed = lax.stop_gradient(problem) if traced else problem
-    plan, basis = choose_plan(fixed, method), RankTolerances.read(rank_tol, dtype)
-    if factorization is not None:
-        basis = unwrap(factorization, problem)
-        plan = basis.plan
-    solved = solve_problem(
-        fixed, plan, basis, Options(acceptance(tol, dtype), () if rescue else None)
+    stated = problem = of_one_dtype(problem)
+    dtype, lifting = problem.A.dtype, Lifting.of(problem) if needs_lifting(problem) else None
+    limit, kappa = _read_max_iter(max_iter), _read_smoothing(smoothing, dtype)
+    warm = (
+        None if warm_start is None else read_solution(problem, warm_start, "warm_start").multipliers
     )
-    solution = solved.solution
-    if traced:
-        attach = _with_derivatives if runs_at_once(solution) else _staged_with_derivatives
-        solution = attach(problem, solved, autodiff, throw)
-    return raise_on_failure(solution, solution.status, solution.failed_stage) if throw else solution
+    if lifting is not None:
+        problem, indefinite = lift(problem)
+    bounded = layout_of(problem) is not None
+    inputs = Inputs(problem, kappa if bounded else None)
+    fixed, kappa = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
 
+    plan, tolerances = choose_plan(fixed, method), RankTolerances.read(rank_tol, dtype)
+    options = Options(acceptance(tol, dtype), () if rescue else None)
+    if factorization is not None:
+        refuse(problem, "A factorization", "bounds")
+        basis = unwrap(factorization, problem)
+        solved = solve_problem(fixed, basis.plan, basis, options)
+    elif bounded:
+        settings = Settings(tolerances, options.tol, limit, options.rescue)
+        solved = solve_bounded(fixed, plan, settings, kappa, _lift_warm_start(warm, lifting))
+    else:
+        solved = solve_problem(fixed, plan, tolerances, options)
 
-def _with_derivatives(
-    problem: Problem, solved: Solved, autodiff: Autodiff, throw: bool
-) -> Solution:
-    differentiable = with_cotangents if autodiff == "reverse" else with_tangents
-    (x, u, multipliers), objective = differentiable(throw, *vary_together((problem, solved)))
     s = solved.solution
-    return Solution(x, u, objective, multipliers, s.status, s.residual, s.failed_stage)
+    z, objective = differentiable_answer(inputs, solved, autodiff == "reverse", throw)
+    status, stage = s.status, s.failed_stage
+    if lifting is not None:
+        z, status, stage = _lower(lifting, stated, indefinite, z, status, stage)
+    solution = Solution(
+        z.x, z.u, objective, z.multipliers, status, s.residual, stage, s._iterations
+    )
+    return raise_on_failure(solution, status, stage) if throw else solution
 
 
-_staged_with_derivatives = jax.jit(
-    partitioned_by_compiler(_with_derivatives), static_argnums=(2, 3)
-)
+def _read_max_iter(max_iter: Any) -> Scalar:
+    if isinstance(max_iter, jax.core.Tracer) and jnp.issubdtype(max_iter.dtype, jnp.integer):
+        return max_iter.astype(np.int32)
+    if (
+        is_traced(max_iter)
+        or np.ndim(max_iter)
+        or np.asarray(max_iter).dtype.kind not in "iu"
+        or max_iter < 0
+    ):
+        raise ValueError(f"max_iter must be an integer of at least 0, got {max_iter!r}.")
+    return np.int32(min(int(max_iter), 2**30))
+
+
+def _read_smoothing(smoothing: Any, dtype: np.dtype) -> Scalar:
+    """Return None for a plain zero, so that the barrier is not compiled."""
+    is_number = (
+        isinstance(smoothing, numbers.Real | np.ndarray | jax.Array) and np.ndim(smoothing) == 0
+    )
+    if is_number and is_traced(smoothing):
+        return smoothing.astype(dtype)
+    if not is_number or not 0 <= float(smoothing) < np.inf:
+        raise ValueError(f"smoothing must be a finite number of at least 0, got {smoothing!r}.")
+    return jnp.asarray(dtype.type(smoothing)) if smoothing else None
+
+
+@jax.jit
+def _lift_warm_start(warm: Multipliers | None, lifting: Lifting | None) -> Multipliers | None:
+    warm = lax.stop_gradient(warm)
+    return warm if warm is None or lifting is None else lifting.lift_multipliers(warm)
+
+
+@jax.jit
+@partitioned_by_compiler
+def _lower(
+    lifting: Lifting, problem: Problem, indefinite: Array, z: Variables, status: Array, stage: Array
+) -> tuple[Variables, Array, Array]:
+    return lifting.lower(z), *lifting.lower_verdict(problem, indefinite, status, stage)

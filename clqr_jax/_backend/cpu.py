@@ -34,7 +34,7 @@ def fits_one_kernel(n: int, m: int, rows: int) -> bool:
 
     JAX 0.10 cannot compile a kernel that holds such a call; later versions fall back.
     """
-    return jaxlib.__version__ in _TESTED_RELEASES and n <= 12 and m <= 6 and rows <= 12
+    return jaxlib.__version__ in _TESTED_RELEASES and n <= 12 and m <= 6 and rows <= 24
 
 
 def stored(tree: T) -> T:

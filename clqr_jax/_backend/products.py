@@ -33,8 +33,12 @@ def _fused_product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Arra
     def piece(start: int) -> Array:
         stop, inner = min(start + terms, len(b)), a.ndim - 1
         shape = *a.shape[:-1], stop - start, *b.shape[1:]
-        left = lax.broadcast_in_dim(lax.slice_in_dim(a, start, stop, 1, inner), shape, range(a.ndim))
-        right = lax.broadcast_in_dim(lax.slice_in_dim(b, start, stop), shape, range(inner, len(shape)))
+        left = lax.broadcast_in_dim(
+            lax.slice_in_dim(a, start, stop, 1, inner), shape, range(a.ndim)
+        )
+        right = lax.broadcast_in_dim(
+            lax.slice_in_dim(b, start, stop), shape, range(inner, len(shape))
+        )
         return lax.reduce_sum(lax.mul(left, right), (inner,))
 
     terms = -(-len(b) // -(-len(b) // _terms_in_a_piece(a, b)))

@@ -3,11 +3,11 @@
 From K z + b = 0 follows K dz + (dK z + db) = 0, and K is symmetric. So a tangent and a
 cotangent each cost one more solve with the same factors, and nothing inside the solver, least
 of all a rank decision, is differentiated. The objective is the Lagrangian at z, whose
-derivative needs no solve at all.
+derivative needs no solve at all. With bounds, K is that of the final active set.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,35 +18,60 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._accuracy.answer import Solved, solve_derivative
-from .._backend.control import runs_at_once
+from .._backend.control import is_traced, runs_at_once
+from .._backend.sharding import partitioned_by_compiler, vary_together
 from .._model.assembly import Sizes
-from .._model.lagrangian import Variables, kkt_equations, lagrangian
+from .._model.lagrangian import (
+    ActiveSet,
+    Variables,
+    bound_cost,
+    bound_table,
+    bounded_values,
+    kkt_equations,
+    lagrangian,
+    required_layout,
+)
 from .._model.problem import Problem
 from .._model.status import Status, raise_on_failure
 
 Answer = tuple[Variables, Float[Array, ""]]  # the unknowns and the objective
 
 
-def _equations(problem: Problem, z: Variables) -> Answer:
-    return kkt_equations(problem, z), lagrangian(problem, z)
+class Inputs(NamedTuple):
+    """All that an answer can be differentiated with respect to."""
+
+    problem: Problem
+    smoothing: Float[Array, ""] | None
 
 
-def _respond(throw: bool, problem: Problem, solved: Solved, drive: Variables) -> Variables:
+def _active(inputs: Inputs, active: ActiveSet | None) -> ActiveSet | None:
+    return active and active._replace(smoothing=inputs.smoothing)
+
+
+def _equations(inputs: Inputs, z: Variables, active: ActiveSet | None) -> Answer:
+    arguments = inputs.problem, z, _active(inputs, active)
+    return kkt_equations(*arguments), lagrangian(*arguments)
+
+
+def _respond(
+    throw: bool, inputs: Inputs, solved: Solved, z: Variables, drive: Variables
+) -> Variables:
     """Solve K dz + drive = 0, in a way that JAX can transpose and differentiate again."""
 
     def solve(right: Variables) -> Variables:
-        dz, status = solve_derivative(solved, right, Sizes.of(problem))
+        dz, status = solve_derivative(solved, right, Sizes.of(inputs.problem))
         return raise_on_failure(dz, status, None) if throw else dz
 
-    if runs_at_once(problem, solved.solution, drive):
+    if runs_at_once(inputs, solved.solution, drive):
         return solve(drive)
 
     # One flat array, because the transpose rule fails if only some leaves are being transposed.
     flat, unflatten = ravel_pytree(drive)
 
-    def negated(z: Array) -> Array:
-        zero, equations = unflatten(jnp.zeros_like(z)), functools.partial(kkt_equations, problem)
-        _, product = jax.jvp(equations, (zero,), (unflatten(z),))
+    def negated(dz: Array) -> Array:
+        _, product = jax.jvp(
+            lambda z: _equations(inputs, z, solved.active)[0], (z,), (unflatten(dz),)
+        )
         return -ravel_pytree(product)[0]
 
     return unflatten(
@@ -57,66 +82,102 @@ def _respond(throw: bool, problem: Problem, solved: Solved, drive: Variables) ->
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_tangents(throw: bool, problem: Problem, solved: Solved) -> Answer:
-    """Return the answer in `solved` as a function of the problem, differentiable to any order."""
+def _with_tangents(throw: bool, inputs: Inputs, solved: Solved) -> Answer:
+    """Return the answer in `solved` as a function of the inputs, differentiable to any order."""
     s = solved.solution
     return Variables(s.x, s.u, s.multipliers), s.objective
 
 
+def _if_solved(status: Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.where(status == Status.SOLVED, leaf, 0), tree)
+
+
 @jax.jit
-def _tangent_drive(problem: Problem, tangent: Problem, z: Variables, status: Array) -> Answer:
-    _, (drive, slope) = jax.jvp(lambda p: _equations(p, z), (problem,), (tangent,))
-    return drive, jnp.where(status == Status.SOLVED, slope, 0)
+def _tangent_drive(
+    inputs: Inputs, tangent: Inputs, z: Variables, active: ActiveSet | None, status: Array
+) -> Answer:
+    _, (drive, slope) = jax.jvp(lambda own: _equations(own, z, active), (inputs,), (tangent,))
+    return drive, _if_solved(status, slope)
 
 
-@with_tangents.defjvp
+@_with_tangents.defjvp
 def _push_forward(throw: bool, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
-    problem, solved = primals
-    z, objective = with_tangents(throw, problem, solved)
-    drive, slope = _tangent_drive(problem, tangents[0], z, solved.solution.status)
-    return (z, objective), (_respond(throw, problem, solved, drive), slope)
+    inputs, solved = primals
+    z, objective = _with_tangents(throw, inputs, solved)
+    drive, slope = _tangent_drive(inputs, tangents[0], z, solved.active, solved.solution.status)
+    return (z, objective), (_respond(throw, inputs, solved, z, drive), slope)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
-def with_cotangents(throw: bool, problem: Problem, solved: Solved) -> Answer:
-    """`with_tangents` with a reverse rule of its own."""
-    return with_tangents(throw, problem, solved)
+def _with_cotangents(throw: bool, inputs: Inputs, solved: Solved) -> Answer:
+    """`_with_tangents` with a reverse rule of its own."""
+    return _with_tangents(throw, inputs, solved)
 
 
-def _record(throw: bool, problem: PyTree, solved: PyTree) -> tuple[Answer, tuple]:
-    perturbed = jax.tree.map(lambda leaf: leaf.perturbed, problem)
-    problem, solved = custom_vjp_primal_tree_values((problem, solved))
-    answer = with_tangents(throw, problem, solved)
-    return answer, (eqx.partition(problem, perturbed), solved, answer[0])
+def _record(throw: bool, inputs: PyTree, solved: PyTree) -> tuple[Answer, tuple]:
+    perturbed = jax.tree.map(lambda leaf: leaf.perturbed, inputs)
+    inputs, solved = custom_vjp_primal_tree_values((inputs, solved))
+    answer = _with_tangents(throw, inputs, solved)
+    return answer, (eqx.partition(inputs, perturbed), solved, answer[0])
 
 
 @jax.jit
 def _with_zeros(cotangent: PyTree, answer: Answer) -> Answer:
-    def fill(given: Array | None, value: Array) -> Array:
+    def fill(value: Array, given: Array | None) -> Array:
         return jnp.zeros_like(value) if given is None else given
 
-    return jax.tree.map(fill, cotangent, answer, is_leaf=lambda leaf: leaf is None)
+    return jax.tree.map(fill, answer, cotangent)
 
 
 @jax.jit
 def _onto_fields(
-    parts: tuple[Problem, Problem], z: Variables, on: Answer, status: Array
-) -> Problem:
+    parts: tuple[Inputs, Inputs], z: Variables, active: ActiveSet | None, on: Answer, status: Array
+) -> Inputs:
     """Return the cotangents of the first part's fields."""
-    pull_back = jax.vjp(lambda own: _equations(eqx.combine(own, parts[1]), z), parts[0])[1]
-    return pull_back((on[0], jnp.where(status == Status.SOLVED, on[1], 0)))[0]
+    pull_back = jax.vjp(lambda own: _equations(eqx.combine(own, parts[1]), z, active), parts[0])[1]
+    return pull_back((on[0], _if_solved(status, on[1])))[0]
 
 
-def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Problem, None]:
+def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Inputs, None]:
     parts, solved, z = saved
     given = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
     adjoint, on_objective = _with_zeros(given, (z, solved.solution.objective))
     if jax.tree.leaves(given[0]):
-        adjoint = _respond(throw, eqx.combine(*parts), solved, adjoint)
-    return _onto_fields(parts, z, (adjoint, on_objective), solved.solution.status), None
+        adjoint = _respond(throw, eqx.combine(*parts), solved, z, adjoint)
+    on = adjoint, on_objective
+    return _onto_fields(parts, z, solved.active, on, solved.solution.status), None
 
 
-with_cotangents.defvjp(_record, _pull_back, symbolic_zeros=True)
+_with_cotangents.defvjp(_record, _pull_back, symbolic_zeros=True)
+
+
+def _differentiable(inputs: Inputs, solved: Solved, reverse: bool, throw: bool) -> Answer:
+    rule = _with_cotangents if reverse else _with_tangents
+    return rule(throw, *vary_together((inputs, solved)))
+
+
+_staged = jax.jit(partitioned_by_compiler(_differentiable), static_argnums=(2, 3))
+
+
+@jax.jit
+@partitioned_by_compiler
+def _with_all_forces(inputs: Inputs, z: Variables, active: ActiveSet) -> Variables:
+    """Add the multipliers of penalties and barriers, which are functions of the trajectory."""
+    problem, layout = inputs.problem, required_layout(inputs.problem)
+    values = bounded_values(problem, z.x, z.u)
+    forces = jax.grad(bound_cost, 2)(problem, active._replace(smoothing=inputs.smoothing), values)
+    groups = layout.groups(bound_table(z.multipliers, layout) + forces, problem.horizon)
+    return z._replace(multipliers=z.multipliers._replace(**groups))
+
+
+def differentiable_answer(inputs: Inputs, solved: Solved, reverse: bool, throw: bool) -> Answer:
+    """Return a solve's answer, with its derivatives if the inputs are traced."""
+    s = solved.solution
+    z, objective = Variables(s.x, s.u, s.multipliers), s.objective
+    if is_traced(inputs):
+        attach = _differentiable if runs_at_once(s) else _staged
+        z, objective = attach(inputs, solved, reverse, throw)
+    return z if solved.active is None else _with_all_forces(inputs, z, solved.active), objective
 
 
 @jax.custom_jvp
@@ -128,7 +189,7 @@ def refuse_derivatives(tree: PyTree) -> PyTree:
 @refuse_derivatives.defjvp
 def _refuse(primals: tuple, tangents: tuple) -> Any:
     raise TypeError(
-        "Of the functions in clqr_jax, solve and kkt_residual have derivatives; the building "
-        "blocks rest on rank decisions and have none. Differentiate solve, or wrap the "
+        "Of the functions in clqr_jax, solve, policy and kkt_residual have derivatives; the other "
+        "building blocks rest on rank decisions and have none. Differentiate solve, or wrap the "
         "arguments in jax.lax.stop_gradient."
     )

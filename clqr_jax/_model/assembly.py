@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.plan import INDEX, Plan, Shifted
 from .._backend.products import pad_to, symmetric
+from .bounds import Layout
 from .fields import common_dtype
 from .kkt import Stage, Table, split_row
-from .lagrangian import Variables
-from .problem import Problem
+from .lagrangian import Variables, bound_table
+from .problem import Problem, layout_of
 from .solution import Multipliers
 
 T = TypeVar("T")
@@ -31,12 +32,13 @@ class Sizes:
     p: int
     s: int
     s_N: int
+    bounds: Layout | None  # Their multipliers are further columns of a table.
 
     @classmethod
     def of(cls, problem: Problem) -> "Sizes":
         """Read them off the fields."""
         rows = (field.shape[-2] for field in (problem.C, problem.E, problem.E_N))
-        return cls(problem.horizon, *problem.B.shape[-2:], *rows)
+        return cls(problem.horizon, *problem.B.shape[-2:], *rows, layout_of(problem))
 
     @property
     def d(self) -> int:
@@ -45,7 +47,7 @@ class Sizes:
 
     @property
     def width(self) -> int:
-        """The length of a table's rows."""
+        """The length of a table's rows, without the bounds."""
         return self.d + max(self.n + self.p + self.s, self.s_N)
 
 
@@ -167,7 +169,10 @@ def as_data(vector: Variables, sizes: Sizes, plan: Plan) -> Data:
     """Arrange any other right-hand side like b."""
     x, u, y = vector
     by_stage = [u, x[:-1], y.dynamics, y.mixed, y.state]
-    return Data(_table(sizes, plan, by_stage, x[-1], y.terminal), -y.initial)
+    table = _table(sizes, plan, by_stage, x[-1], y.terminal)
+    if sizes.bounds is not None:
+        table = jnp.hstack([table, bound_table(y, sizes.bounds)])
+    return Data(table, -y.initial)
 
 
 def as_variables(z: Table, sizes: Sizes) -> Variables:
@@ -176,6 +181,6 @@ def as_variables(z: Table, sizes: Sizes) -> Variables:
     w, costate, rows = split_row(z[: N + 2], sizes.n, sizes.d)
     mixed, state = rows[1:-1, :p], rows[1:-1, p : p + sizes.s]
     terminal = z[N + 1, sizes.d : sizes.d + sizes.s_N]
-    return Variables(
-        w[1:, m:], w[1:-1, :m], Multipliers(-costate[0], costate[1:-1], mixed, state, terminal)
-    )
+    bounds = sizes.bounds.groups(z[:, sizes.width :], N) if sizes.bounds else {}
+    y = Multipliers(-costate[0], costate[1:-1], mixed, state, terminal, **bounds)
+    return Variables(w[1:, m:], w[1:-1, :m], y)

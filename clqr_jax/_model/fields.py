@@ -22,7 +22,11 @@ STAGE_AXES = {
 }  # fmt: skip
 TERMINAL_AXES = {"Q_N": ("n", "n"), "q_N": ("n",), "E_N": ("s_N", "n"), "e_N": ("s_N",)}
 AXES: dict[str, tuple[str, ...]] = {**STAGE_AXES, **TERMINAL_AXES, "x0": ("n",)}
+BOUND_AXES = {"G_x": ("k", "n"), "G_u": ("k", "m"), "G_N": ("k_N", "n")}  # None where absent
+ALL_AXES = {**AXES, **BOUND_AXES}
+STACKABLE = (*STAGE_AXES, "G_x", "G_u")
 ROW_GROUPS = {"p": ("C", "D", "d"), "s": ("E", "e"), "s_N": ("E_N", "e_N")}
+BOUND_ROWS = {"k": ("G_x", "G_u"), "k_N": ("G_N",)}
 
 MAX_VARIABLES = 2048
 MAX_ROWS = 8192
@@ -112,6 +116,9 @@ def infer_sizes(arrays: Mapping[str, HostOrDevice], n: int, where: str = "") -> 
                 f"{where}{offset} is given without {' or '.join(matrices)}, so it is the offset "
                 "of no row. To fix the state itself, give the identity as the matrix."
             )
+    for axis, names in BOUND_ROWS.items():
+        given = [arrays[name] for name in names if name in arrays]
+        sizes[axis] = 0 if not given else given[0].shape[-2] if given[0].ndim > 1 else 1
     return sizes
 
 
@@ -123,7 +130,7 @@ def check_limits(sizes: Mapping[str, int]) -> None:
         raise ValueError(
             f"A and B give n + m = {sizes['n'] + sizes['m']}, beyond the limit of {MAX_VARIABLES}."
         )
-    for axis, names in ROW_GROUPS.items():
+    for axis, names in (ROW_GROUPS | BOUND_ROWS).items():
         if sizes[axis] > MAX_ROWS:
             raise ValueError(
                 f"{', '.join(names)} have {sizes[axis]} rows, beyond the limit of {MAX_ROWS}."
@@ -132,7 +139,13 @@ def check_limits(sizes: Mapping[str, int]) -> None:
 
 def shape_of(name: str, sizes: Mapping[str, int]) -> tuple[int, ...]:
     """Return the shape of one stage's array."""
-    return tuple(sizes[axis] for axis in AXES[name])
+    return tuple(sizes[axis] for axis in ALL_AXES[name])
+
+
+def times_identity(array: HostOrDevice, size: int) -> HostOrDevice:
+    """Write out a scalar, or a stack of shape (N, 1, 1), as multiples of the identity."""
+    where = jnp.where if isinstance(array, jax.core.Tracer) else np.where
+    return where(np.eye(size, dtype=bool)[(None,) * (array.ndim - 2)], array, array.dtype.type(0))
 
 
 def conform(
@@ -143,8 +156,9 @@ def conform(
     rank, count = len(expected), int(np.prod(expected))
     if given == expected or stackable and given[1:] == expected:
         return array
-    if given == () and name in ("Q", "R", "Q_N"):
-        return array * np.eye(expected[0], dtype=bool)
+    is_weight = stackable and name in ("Q", "R") and given[1:] == (1, 1)
+    if given == () and name in ("Q", "R", "Q_N") or is_weight:
+        return times_identity(array, expected[0])
     is_column = rank == 1 and given == (count, 1)
     is_one_input = name in ("B", "M") and sizes["m"] == 1 and given == (count,)
     if is_column or is_one_input or array.size == count <= 1 and array.ndim <= min(rank, 1):
@@ -155,7 +169,9 @@ def conform(
     if given[-rank:] == expected or given[1:] == (*expected, 1):
         hint = f" It has a leading axis too many. {_USE_VMAP}"
     elif rank == 2 and given[-2:] == expected[::-1]:
-        hint = f" It looks transposed: {name} is {' by '.join(AXES[name]).replace('next', 'n')}."
+        hint = (
+            f" It looks transposed: {name} is {' by '.join(ALL_AXES[name]).replace('next', 'n')}."
+        )
     elif rank == 2 and array.ndim < 2:
         hint = " This could be read in more than one way; write the matrix out with two axes."
     raise ValueError(f"{where}{name} has shape {given}, expected {expected}{stack}.{hint}")
@@ -213,37 +229,44 @@ def _warn_of_linear_end() -> None:
     )
 
 
-def read_fields(values: Mapping[str, Any], horizon: Any) -> tuple[dict[str, Array], int]:
-    """Return every field, as one stage's array or a stack of N, and the horizon N."""
-    for name in ("A", "B", "x0"):
+def read_fields(
+    values: Mapping[str, Any], horizon: Any, other_stacks: Mapping[str, int]
+) -> tuple[dict[str, Array], dict[str, int]]:
+    """Return the fields, each as one stage's array or a stack of N, and all sizes.
+
+    The lengths of `other_stacks` tell N if nothing else does.
+    """
+    for name in ("A", "B"):
         if values[name] is None:
             raise ValueError(f"{name} is required.")
     arrays = {name: as_array(name, value) for name, value in values.items() if value is not None}
     dtype = common_dtype(values, arrays)
     A = arrays["A"]
     is_square = A.ndim > 1 and A.shape[-1] == A.shape[-2]
-    n = A.shape[-1] if is_square else arrays["x0"].size
+    n = A.shape[-1] if is_square else arrays["x0"].size if "x0" in arrays else len(np.atleast_1d(A))
     sizes = infer_sizes({k: a for k, a in arrays.items() if k != "e_N"}, n)
     check_limits(sizes)
-    for name in STAGE_AXES:
+    for name in STACKABLE:
         if name in arrays:
             arrays[name] = conform(name, arrays[name], sizes, stackable=True)
 
-    stacks = [name for name in STAGE_AXES if name in arrays and is_stack(name, arrays[name])]
+    stacks = [name for name in STACKABLE if name in arrays and is_stack(name, arrays[name])]
+    if horizon is None and all(f"{name}_N" in AXES for name in stacks):
+        horizon = next(iter(other_stacks.values()), None)
     N = _find_horizon({name: len(arrays[name]) for name in stacks}, horizon)
     long = [name for name in stacks if len(arrays[name]) > N]
     _split_terminal(arrays, long)
     if "q" in long and "Q" in arrays and "Q" not in stacks and "Q_N" not in arrays:
         _warn_of_linear_end()
     sizes = infer_sizes(arrays, n)
-    for name in AXES:
-        if name not in arrays:
+    for name in ALL_AXES:
+        if name not in arrays and name in AXES and name != "x0":
             arrays[name] = np.zeros(shape_of(name, sizes), dtype)
-        elif name not in STAGE_AXES:
+        elif name in arrays and name not in STACKABLE:
             arrays[name] = conform(name, arrays[name], sizes, stackable=False)
-    return {name: to_device(array, dtype) for name, array in arrays.items()}, N
+    return {name: to_device(array, dtype) for name, array in arrays.items()}, {**sizes, "N": N}
 
 
 def is_stack(name: str, array: HostOrDevice) -> bool:
     """Whether a field of one problem has a leading axis of stages."""
-    return array.ndim > len(AXES[name])
+    return array.ndim > len(ALL_AXES[name])

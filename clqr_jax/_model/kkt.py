@@ -96,7 +96,7 @@ class System:
     def last_domain(self) -> Float[Array, "k n"]:
         """H after the last slot. Its height bounds the number of equations of every domain."""
         n, r = self.stages.n, self.stages.rows.shape[1]
-        k = min(n, self.terminal_rows + (self.plan.slots - 2) * r)
+        k = min(n, self.terminal_rows + (self.plan.slots - 1) * r)
         return pad_to(jnp.eye(min(n, self.terminal_rows), n, 0, self.stages.columns.dtype), k)
 
 

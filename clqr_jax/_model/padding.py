@@ -67,9 +67,16 @@ def pad_stages(
         check_limits({**sizes, "n": max(sizes["n"], 1)})
         return {k: conform(k, a, sizes, stackable=False, where=where) for k, a in given.items()}
 
-    x0 = read({"x0": ends["x0"]})["x0"]
-    n = max(x0.shape[-2:]) if x0.shape[-1:] == (1,) else x0.shape[-1] if x0.ndim else 1
-    first = shaped({"x0": x0}, infer_sizes({}, n))
+    first = read({"x0": ends["x0"]})
+    if first:
+        x0 = first["x0"]
+        n = max(x0.shape[-2:]) if x0.shape[-1:] == (1,) else x0.shape[-1] if x0.ndim else 1
+    elif stages:
+        _check_keys(stages[0], "stage 0: ")
+        n = (1, *as_array("stage 0: A", stages[0]["A"]).shape)[-1]
+    else:
+        raise ValueError("x0 is required if there are no stages: nothing else tells its size.")
+    first = shaped(first, infer_sizes({}, n))
     own, sizes = [], []
     for index, stage in enumerate(stages):
         where = f"stage {index}: "

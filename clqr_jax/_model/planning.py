@@ -40,9 +40,11 @@ def choose_plan(problem: Problem, method: Method) -> Plan:
     count, parallel = sizes.N + 2, is_parallel(problem, method)
     if parallel or not on_one_cpu():
         return Plan(count, parallel)
-    small = fits_one_kernel(sizes.n, sizes.m, max(sizes.p + sizes.s, sizes.s_N))
+    rows = max(sizes.p + sizes.s, sizes.s_N) + (sizes.bounds.width if sizes.bounds else 0)
+    small = fits_one_kernel(sizes.n, sizes.m, rows)
     usual_rows = sizes.s if sizes.n - sizes.s >= _WORTH_SKIPPING else None
     slots = max(_FEWEST_SLOTS, 1 << (count - 1).bit_length())
-    if slots * sizes.width * sizes.d <= _MOST_ENTRIES and runs_at_once(problem):
+    shares = sizes.bounds is None and slots * sizes.width * sizes.d <= _MOST_ENTRIES
+    if shares and runs_at_once(problem):
         return Plan(slots, False, True, small, usual_rows, np.int32(count))  # type: ignore[arg-type]
     return Plan(count, False, True, small, usual_rows)

@@ -7,14 +7,33 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .fields import AXES, ROW_GROUPS, STAGE_AXES, as_array, is_stack, read_fields, shape_of
+from .._backend.products import dot, symmetric
+from .bounds import GROUPS, Bounds, Layout, Limits, as_bounds, check_bounds, read_bounds
+from .fields import (
+    ALL_AXES,
+    AXES,
+    BOUND_AXES,
+    BOUND_ROWS,
+    ROW_GROUPS,
+    STACKABLE,
+    as_array,
+    is_stack,
+    read_fields,
+    shape_of,
+    to_device,
+)
 from .padding import StageSizes, pad_stages
+from .softness import STAGE_KINDS, Softness, check_softness, read_softness
+
+_OPTIONAL = (*GROUPS, *BOUND_AXES, "softness")  # An absent one adds no leaf.
+FIELDS = (*AXES, *_OPTIONAL)
 
 
 class Problem(eqx.Module):
-    """An LQR problem with linear equality constraints at its stages::
+    """An LQR problem with linear constraints at its stages::
 
         minimise   Σ_i (½ x'Q x + x'M u + ½ u'R u + q'x + r'u)  +  ½ x_N'Q_N x_N + q_N'x_N
         subject to x_0 = x0,   x_{i+1} = A x_i + B u_i + c,
@@ -25,6 +44,10 @@ class Problem(eqx.Module):
     stacks of N+1, whose last entry becomes the terminal field. `horizon` is N; it may be left
     out if a field other than those four is stacked. A scalar `Q`, `R` or `Q_N` is that multiple
     of the identity, and only their symmetric parts count. Rows may be zero or dependent.
+
+    `x0=None` leaves the start free. `u_bounds` and `x_bounds` bound controls and states,
+    `g_bounds` bounds `G_x x_i + G_u u_i`, and `g_N_bounds` bounds `G_N x_N`; each is a `Bounds` or
+    a tuple (lower, upper). `softness` makes equalities soft.
     """
 
     A: Float[Array, "*N n n"]
@@ -44,7 +67,15 @@ class Problem(eqx.Module):
     q_N: Float[Array, " n"]
     E_N: Float[Array, "s_N n"]
     e_N: Float[Array, " s_N"]
-    x0: Float[Array, " n"]
+    x0: Float[Array, " n"] | None
+    u_bounds: Bounds | None
+    x_bounds: Bounds | None
+    g_bounds: Bounds | None
+    g_N_bounds: Bounds | None
+    G_x: Float[Array, "*N k n"] | None
+    G_u: Float[Array, "*N k m"] | None
+    G_N: Float[Array, "k_N n"] | None
+    softness: Softness | None
     horizon: int = eqx.field(static=True)
     stage_sizes: StageSizes | None = eqx.field(static=True)
 
@@ -70,13 +101,28 @@ class Problem(eqx.Module):
         q_N: Any = None,
         E_N: Any = None,
         e_N: Any = None,
+        u_bounds: Any = None,
+        x_bounds: Any = None,
+        g_bounds: Any = None,
+        g_N_bounds: Any = None,
+        G_x: Any = None,
+        G_u: Any = None,
+        G_N: Any = None,
+        softness: Softness | None = None,
         _stage_sizes: StageSizes | None = None,
     ) -> None:
-        arguments = locals()
-        fields, self.horizon = read_fields({name: arguments[name] for name in AXES}, horizon)
-        for name, array in fields.items():
-            setattr(self, name, array)
-        self.stage_sizes = _stage_sizes
+        given = dict(locals())
+        values = {name: given[name] for name in ALL_AXES}
+        fields, sizes = read_fields(values, horizon, _other_stacks(given))
+        dtype = fields["A"].dtype
+        others = read_bounds(given, sizes, dtype)
+        for name in (*ALL_AXES, *GROUPS):
+            setattr(self, name, fields.get(name, others.get(name)))
+        self.softness = read_softness(softness, sizes, dtype, free_start=x0 is None)
+        self.horizon, self.stage_sizes = sizes["N"], _stage_sizes
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(dict.fromkeys(_OPTIONAL) | state)  # Format 1 has none of these.
 
     @classmethod
     def from_stages(
@@ -88,30 +134,34 @@ class Problem(eqx.Module):
         q_N: Any = None,
         E_N: Any = None,
         e_N: Any = None,
+        **others: Any,
     ) -> "Problem":
         """Build a problem from one dict of stage fields for each stage; all sizes may differ.
 
         Fields and results are padded with zeros to the largest sizes. `Solution.unpad` returns
-        arrays of the true sizes.
+        arrays of the true sizes. Bounds and `softness` are given for the padded sizes, and their
+        entries for padding are ignored.
         """
         ends = {"x0": x0, "Q_N": Q_N, "q_N": q_N, "E_N": E_N, "e_N": e_N}
         fields, sizes = pad_stages(stages, ends)
-        return cls(**fields, horizon=len(sizes.m), _stage_sizes=sizes)
+        return cls(**{"x0": None, **fields}, **others, horizon=len(sizes.m), _stage_sizes=sizes)
 
     def replace(self, **fields: Any) -> "Problem":
         """Return a copy with other values for some fields or for `horizon`.
 
-        `None` clears a field. A stack of N+1 replaces the terminal field too. Where the number
+        `None` clears a field, and bounds take their matrices along. A stack of N+1 replaces the terminal field too. Where the number
         of rows changes, the fields of those rows that are zero follow.
         """
         for name in fields:
-            if name not in AXES and name != "horizon":
-                raise TypeError(f"Problem has no field {name!r}; it has {', '.join(AXES)}.")
+            if name not in FIELDS and name != "horizon":
+                raise TypeError(f"Problem has no field {name!r}; it has {', '.join(FIELDS)}.")
         check_single(self)
         horizon = fields.pop("horizon", self.horizon)
-        kept = {name: getattr(self, name) for name in AXES if name not in fields}
-        given = {name: as_array(name, v).shape for name, v in fields.items() if v is not None}
-        cleared = set(fields) - set(given)
+        kept = {name: getattr(self, name) for name in FIELDS if name not in fields}
+        cleared = {name for name, value in fields.items() if value is None}
+        given = {k: as_array(k, v).shape for k, v in fields.items() if k in AXES and v is not None}
+        for name, matrices in ("g_bounds", ("G_x", "G_u")), ("g_N_bounds", ("G_N",)):
+            kept |= {matrix: None for matrix in matrices if name in cleared and matrix in kept}
         for name, shape in given.items():
             if f"{name}_N" in kept and len(shape) > len(AXES[name]) and shape[0] - 1 == horizon:
                 kept[f"{name}_N"] = None
@@ -132,24 +182,97 @@ class Problem(eqx.Module):
             )
         rows = {axis: (now[axis],) * now["N"] for axis in "ps" if now[axis] != old[axis]}
         sizes = dataclasses.replace(self.stage_sizes, **rows)
-        leaves = {name: getattr(new, name) for name in AXES}
+        leaves = {name: getattr(new, name) for name in FIELDS}
         return Problem(**leaves, horizon=horizon, _stage_sizes=sizes)
 
+    def tracking(self, x: Any = None, u: Any = None) -> "Problem":
+        """Return a copy whose cost is that of the distance from these references, up to a constant.
+
+        Each is one vector, or a stack of N+1 (x) or N (u); one that is left out is zero. The copy's
+        `q`, `r` and `q_N` replace this problem's.
+        """
+        check_single(self)
+        sizes, references = _sizes(self), []
+        for name, value, count, size in ("x", x, 1, sizes["n"]), ("u", u, 0, sizes["m"]):
+            array = as_array(name, np.zeros(size) if value is None else value)
+            if array.shape not in (shapes := [(size,), (self.horizon + count, size)]):
+                raise ValueError(
+                    f"{name} has shape {array.shape}, expected {shapes[0]} or {shapes[1]}."
+                )
+            references.append(to_device(array, self.A.dtype))
+        q, r, q_N = _tracking_slopes(self.Q, self.M, self.R, self.Q_N, *references)
+        return self.replace(q=q, r=r, q_N=q_N)
+
     def __repr__(self) -> str:
-        if not all(hasattr(getattr(self, name), "shape") for name in AXES):
+        if not all(hasattr(getattr(self, name), "shape") for name in AXES if name != "x0"):
             return f"Problem(horizon={self.horizon})"
         sizes = _sizes(self)
         parts = [f"horizon={self.horizon}", f"n={sizes['n']}", f"m={sizes['m']}"]
         kinds = {"mixed": sizes["p"], "state": sizes["s"], "terminal": sizes["s_N"]}
-        rows = " + ".join(f"{count} {kind}" for kind, count in kinds.items() if count)
-        parts += [f"rows={rows}" if rows else "unconstrained", str(self.x0.dtype)]
+        if rows := " + ".join(f"{count} {kind}" for kind, count in kinds.items() if count):
+            parts.append(f"rows={rows}")
+        groups = {name[:-7]: b for name in GROUPS if (b := getattr(self, name)) is not None}
+        if groups:
+            parts.append("bounds=" + " + ".join("soft " * b.is_soft + k for k, b in groups.items()))
+        parts += ["unconstrained"] * (not rows and not groups)
+        if self.softness is not None:
+            parts.append(f"softness={' + '.join(self.softness.given)}")
+        parts += ["free start"] * (self.x0 is None) + [str(self.A.dtype)]
         if self.stage_sizes is not None:
             parts.append("padded")
-        if self.x0.ndim > 1:
-            parts.append(f"batch={self.x0.shape[:-1]}")
+        if self.q_N.ndim > 1:
+            parts.append(f"batch={self.q_N.shape[:-1]}")
         if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
             parts.append("traced")
         return f"Problem({', '.join(parts)})"
+
+
+@jax.jit
+def _tracking_slopes(Q: Array, M: Array, R: Array, Q_N: Array, x: Array, u: Array) -> list[Array]:
+    states, last = (x[:-1], x[-1]) if x.ndim == 2 else (x, x)
+    slopes = jnp.vectorize(
+        lambda Q, M, R, x, u: (-dot(Q, x) - dot(M, u), -dot(x, M) - dot(R, u)),
+        signature="(n,n),(n,m),(m,m),(n),(m)->(n),(m)",
+    )
+    with jax.numpy_rank_promotion("allow"):
+        return [*slopes(symmetric(Q), M, symmetric(R), states, u), -dot(symmetric(Q_N), last)]
+
+
+def _other_stacks(given: Mapping[str, Any]) -> dict[str, int]:
+    """Return the horizons that stacks of bounds and of softness tell."""
+    groups = {name: as_bounds(name, given[name]) for name in GROUPS[:3]}
+    parts = [(name, 2, part) for name, bounds in groups.items() for part in jax.tree.leaves(bounds)]
+    parts += [(kind, 3, getattr(given["softness"], kind, None)) for kind in STAGE_KINDS]
+    return {name: len(a) - (name == "x_bounds") for name, rank, a in parts if np.ndim(a) == rank}
+
+
+def layout_of(problem: Problem) -> Layout | None:
+    """Return the widths of the bounds, if there are any."""
+    groups = [getattr(problem, name) for name in GROUPS]
+    if all(bounds is None for bounds in groups):
+        return None
+    widths = map(_sizes(problem).get, ("m", "n", "k", "k_N"))
+    return Layout(*(None if b is None else width for b, width in zip(groups, widths, strict=True)))
+
+
+def limits_of(problem: Problem, layout: Layout) -> Limits:
+    """Return the bounds as tables."""
+    groups = [getattr(problem, name) for name in GROUPS]
+    fixed = problem.x0 is not None and getattr(problem.softness, "initial", None) is None
+    return Limits.of(groups, layout, problem.horizon, start=fixed)
+
+
+def refuse(problem: Problem, function: str, *features: str) -> None:
+    """Name what a function cannot honour: "bounds", "softness" or "free start"."""
+    check_single(problem)
+    names = {"bounds": GROUPS, "softness": ("softness",), "free start": ()}
+    found = [name for f in features for name in names[f] if getattr(problem, name) is not None]
+    found += ["a free start (x0=None)"] * ("free start" in features and problem.x0 is None)
+    if found:
+        raise ValueError(
+            f"{function} cannot honour {' or '.join(found)}. Use solve, or change the problem "
+            "with its replace method first."
+        )
 
 
 def _is_zero(array: Array | None) -> bool:
@@ -161,6 +284,9 @@ def _is_zero(array: Array | None) -> bool:
 def _sizes(problem: Problem) -> dict[str, int]:
     n, m = problem.B.shape[-2:]
     rows = {axis: getattr(problem, group[0]).shape[-2] for axis, group in ROW_GROUPS.items()}
+    for axis, names in BOUND_ROWS.items():
+        given = [G for name in names if (G := getattr(problem, name)) is not None]
+        rows[axis] = given[0].shape[-2] if given else 0
     return {"N": problem.horizon, "n": n, "next": n, "m": m, **rows}
 
 
@@ -169,12 +295,19 @@ def check_single(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a clqr_jax.Problem, got {type(problem).__name__}.")
     sizes = _sizes(problem)
-    for name in reversed(AXES):
-        array, expected = getattr(problem, name), shape_of(name, sizes)
-        if name in STAGE_AXES and is_stack(name, array):
+    for name in reversed(ALL_AXES):
+        if (array := getattr(problem, name)) is None:
+            continue
+        expected = shape_of(name, sizes)
+        if name in STACKABLE and is_stack(name, array):
             expected = (problem.horizon, *expected)
         if array.shape != expected:
             raise ValueError(
                 f"{name} has shape {array.shape}, expected {expected}. If this is a batch of "
                 "problems, apply the function with jax.vmap."
             )
+    for name in GROUPS:
+        if (bounds := getattr(problem, name)) is not None:
+            check_bounds(name, bounds, sizes)
+    if problem.softness is not None:
+        check_softness(problem.softness, sizes)

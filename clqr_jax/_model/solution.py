@@ -2,25 +2,63 @@
 
 import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .bounds import GROUPS
 from .problem import Problem
 from .status import Status
 
 
-class Multipliers(NamedTuple):
-    """Lagrange multipliers. Each multiplies its constraint as written beside it."""
-
+class _OfEqualities(NamedTuple):
     initial: Float[Array, " n"]  # α: x_0 - x0
     dynamics: Float[Array, "N n"]  # λ_1 to λ_N: A x_i + B u_i + c - x_{i+1}
     mixed: Float[Array, "N p"]  # μ: C x_i + D u_i + d
     state: Float[Array, "N s"]  # η: E x_i + e
     terminal: Float[Array, " s_N"]  # η_N: E_N x_N + e_N
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Multipliers(_OfEqualities):
+    """Lagrange multipliers. As a tuple it holds the five of the equalities.
+
+    Those of the bounds are attributes alone: positive at an upper bound, negative at a lower one,
+    exactly 0 at neither, and None where the problem has no such bounds.
+    """
+
+    u_bounds: Float[Array, "N m"] | None = None
+    x_bounds: Float[Array, "N+1 n"] | None = None
+    g_bounds: Float[Array, "N k"] | None = None
+    g_N_bounds: Float[Array, " k_N"] | None = None
+
+    def __new__(cls, *args: Any, **named: Any) -> "Multipliers":
+        bounds = dict(zip(GROUPS, args[5:], strict=False))
+        bounds |= {name: named.pop(name) for name in GROUPS if name in named}
+        self = super().__new__(cls, *args[:5], **named)
+        vars(self).update({name: value for name, value in bounds.items() if value is not None})
+        return self
+
+    def _replace(self, **changes: Any) -> "Multipliers":  # type: ignore[override]
+        return Multipliers(**self._asdict() | vars(self) | changes)
+
+    def __repr__(self) -> str:
+        named = self._asdict() | vars(self)
+        return f"Multipliers({', '.join(f'{name}={value!r}' for name, value in named.items())})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        """Return the nine fields, for JAX."""
+        names = *self._fields, *GROUPS
+        return [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names], None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, fields: Sequence[Any]) -> "Multipliers":
+        """Put them together again."""
+        return cls(*fields)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +79,9 @@ class Unpadded:
 class Solution(eqx.Module):
     """A trajectory with its multipliers and the verdict on it.
 
-    Unless `ok`, the trajectory, the objective and the multipliers are zero. `residual` is the
-    relative residual of the original KKT equations; `failed_stage` is -1 if there is no
-    failure or no one stage is to blame.
+    Unless `ok`, the trajectory, the objective and the multipliers are zero; at `ITERATION_LIMIT`
+    they are the last iterate. `residual` is the relative residual of the original KKT equations;
+    `failed_stage` is -1 if there is no failure or no one stage is to blame.
     """
 
     x: Float[Array, "N+1 n"]
@@ -53,16 +91,29 @@ class Solution(eqx.Module):
     status: Int[Array, ""]
     residual: Float[Array, ""]
     failed_stage: Int[Array, ""]
+    _iterations: Int[Array, ""] | None = None  # Without bounds, there is no such leaf.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_iterations": None} | state)  # Format 1 does not have it.
+
+    @property
+    def iterations(self) -> Int[Array, ""]:
+        """The steps that it took to find the active bounds; 0 without bounds."""
+        return jnp.zeros_like(self.status) if self._iterations is None else self._iterations
 
     @property
     def ok(self) -> Bool[Array, ""]:
         """Whether the status is `SOLVED`."""
         return self.status == Status.SOLVED
 
+    def shifted(self) -> "Solution":
+        """Return it one stage on, with the last stage repeated: a `warm_start` for the next step."""
+        return _shifted(self)
+
     def unpad(self, problem: Problem) -> Unpadded:
         """Cut the padding of `Problem.from_stages` off every stage's results."""
         N, y = problem.horizon, self.multipliers
-        expected = (N + 1, problem.x0.shape[-1])
+        expected = (N + 1, problem.q_N.shape[-1])
         if self.x.shape[-2:] != expected:
             raise ValueError(f"x has shape {self.x.shape}, but this problem's is {expected}.")
         whole: Sequence[int | None] = (None,) * (N + 1)
@@ -74,7 +125,9 @@ class Solution(eqx.Module):
             return [stack[..., i, :size] for i, size in enumerate(sizes)]
 
         parts = y.initial[..., : n[0]], cut(y.dynamics, n[1:]), cut(y.mixed, p), cut(y.state, s)
-        return Unpadded(cut(self.x, n), cut(self.u, m), Multipliers(*parts, y.terminal))  # type: ignore[arg-type]
+        sizes = {"u_bounds": m, "x_bounds": n, "g_bounds": whole[1:]}
+        bounds = {k: cut(v, sizes[k]) if k in sizes else v for k, v in vars(y).items()}
+        return Unpadded(cut(self.x, n), cut(self.u, m), Multipliers(*parts, y.terminal, **bounds))
 
     def __repr__(self) -> str:
         if np.ndim(self.x) < 2 or np.ndim(self.u) < 2:
@@ -96,7 +149,23 @@ class Solution(eqx.Module):
             return status.name + (f" at stage {stage}" if stage >= 0 else "")
         if not (_is_readable(self.objective) and _is_readable(self.residual)):
             return "SOLVED, traced"
-        return f"SOLVED, objective={float(self.objective):.6g}, residual={float(self.residual):.1e}"
+        words = f"objective={float(self.objective):.6g}, residual={float(self.residual):.1e}"
+        if self._iterations is not None:
+            active = sum(map(np.count_nonzero, vars(self.multipliers).values()))
+            words += f", {active} active bounds, {int(self._iterations)} iterations"
+        return f"SOLVED, {words}"
+
+
+@jax.jit
+def _shifted(s: Solution) -> Solution:
+    def on(stack: Array) -> Array:
+        return jnp.concatenate([stack[..., 1:, :], stack[..., -1:, :]], axis=-2)
+
+    y = s.multipliers
+    names = "dynamics", "mixed", "state", *(name for name in vars(y) if name != "g_N_bounds")
+    initial = -y.dynamics[..., 0, :] if y.dynamics.shape[-2] else y.initial
+    moved = y._replace(initial=initial, **{name: on(getattr(y, name)) for name in names})
+    return dataclasses.replace(s, x=on(s.x), u=on(s.u), multipliers=moved)
 
 
 def _is_readable(value: object) -> bool:

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     NOT_CONVEX = 3
     SINGULAR = 4
     INACCURATE = 5
+    ITERATION_LIMIT = 6
 
 
 class SolveError(RuntimeError):
@@ -48,20 +49,23 @@ def explain(status: Status, dtype: DTypeLike) -> str:
     cause = {
         Status.NOT_FINITE: (
             "has data that are not finite (NaN or inf). Check the code that builds them; "
-            "to switch a constraint off, make its row and its offset zero."
+            "to switch a constraint off, make its row and its offset zero. Only a bound or a "
+            "penalty may be infinite."
         ),
         Status.INFEASIBLE: (
-            "is infeasible: no trajectory from x0 meets the constraints. Look for rows that "
-            "contradict each other or x0, or lengthen the horizon; "
-            f"clqr_jax.feasible_domains shows the states each stage allows.{if_rounding}"
+            "is infeasible: no trajectory from x0 meets the constraints. Look for rows or "
+            "bounds that contradict each other or x0, make them soft, or lengthen the horizon; "
+            f"clqr_jax.feasible_domains shows the states that the equalities allow.{if_rounding}"
         ),
         Status.NOT_CONVEX: (
             "is not convex: the cost has negative curvature along a feasible direction. "
-            f"Check the signs of Q and R, or add a multiple of the identity to them.{if_rounding}"
+            "Check the signs of Q and R, or add a multiple of the identity to them. Any softness "
+            f"must be positive semidefinite, and no penalty negative.{if_rounding}"
         ),
         Status.SINGULAR: (
             "is singular: the cost has zero curvature along a feasible direction, so there is "
-            f"no unique minimiser. Give every control a positive weight in R.{if_rounding}"
+            "no unique minimiser. Give every control a positive weight in R, and a free start "
+            f"enough rows or cost to fix it.{if_rounding}"
         ),
         Status.INACCURATE: (
             "is too ill-conditioned for this precision, or out of its range: no answer passed "
@@ -73,6 +77,10 @@ def explain(status: Status, dtype: DTypeLike) -> str:
                 "or raise tol if a rougher answer will do."
             )
             + " With rescue=False, any hard or failed problem ends like this."
+        ),
+        Status.ITERATION_LIMIT: (
+            "reached the iteration limit before its active bounds were found. Raise max_iter, or "
+            "pass a warm_start."
         ),
     }[status]
     advice = "Pass throw=False to get the status and the stage instead of this error."

@@ -33,6 +33,11 @@ class Precision(NamedTuple):
         return self.eps ** (7 / 8)
 
     @property
+    def tie(self) -> float:
+        """Closer than this to its bound, a value may count as on either side of it."""
+        return self.eps ** (3 / 4)
+
+    @property
     def huge(self) -> float:
         """A trajectory beyond this many times the data is out of proportion to them."""
         return self.eps ** (-1 / 4)

@@ -156,7 +156,7 @@ def _read_demonstrations(problem: Problem, x: ArrayLike, u: ArrayLike) -> list[n
                 f"{name} has shape {array.shape}, expected {shape} for each demonstration along "
                 "a leading axis that x and u share."
             )
-    return [array.astype(problem.x0.dtype) for array in arrays.values()]
+    return [array.astype(problem.A.dtype) for array in arrays.values()]
 
 
 def _shardings(mesh: Mesh | None, size: int) -> tuple[NamedSharding | None, NamedSharding | None]:

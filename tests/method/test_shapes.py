@@ -18,7 +18,9 @@ def eliminate_and_substitute(f, method):
     factored = clqr.factor(problem(f), method)
     posed = pose(factored, assemble(problem(f), factored.plan)[1], 1e-10)
     z = factored.plan.compiled(substitute)(factored.factors, posed.table)
-    x, u, multipliers = as_variables(unscale(z, factored.scaled.D + posed.parts.beta), factored.sizes)
+    x, u, multipliers = as_variables(
+        unscale(z, factored.scaled.D + posed.parts.beta), factored.sizes
+    )
     assert factored.trust.convex
     assert_close([x, u], list(reference.solve(f)[:2]))
     assert reference.kkt_error(f, x, u, multipliers) < 1e-11
