@@ -9,6 +9,7 @@ The method never has the last word on a solution: it only tells which bounds are
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from .._backend.control import count_up, select, until_done, when
 from .._backend.float_bits import largest
 from .._backend.products import mul, pad_to, positive_or
 from .._method.substitution import substitute
-from .._model.kkt import Row, Stage, System, Table, Window
+from .._model.kkt import Row, Stage, System, Table, Window, product
 from .._model.lagrangian import FREE, HELD, PAYING
 from .._model.tolerances import precision
 from .program import Entries, Program, Rows, Sides, both_sides
@@ -94,34 +95,28 @@ def origin(program: Program) -> Path:
     return Path(point, point, jnp.int32(NEW), zero, zero, zero, jnp.array(False), jnp.array(False))
 
 
-def _cost(stage: Stage, any_cost: Array) -> Float[Array, "d d"]:
-    return jnp.where(any_cost > 0, np.eye(stage.d, dtype=stage.columns.dtype), stage.cost)
+def _residual(program: Program, z: Table, nu: Sides, data: Table) -> Table:
+    """Return that of stationarity and of the equalities."""
+    system = program.scaled.system
+
+    def at_stage(entry: tuple[Stage, Rows, Window, Row, Array]) -> Row:
+        stage, rows, window, data, forces = entry
+        own = product(stage, window.own) - window.ties(stage, system.plan) + data
+        return own + pad_to(rows.slope(forces), len(own))
+
+    return system.plan.map(at_stage, (system.stages, program.rows, Window.over(z), data, nu[0] - nu[1]))
 
 
-def _residual(program: Program, point: Point, any_cost: Array) -> tuple[Table, Array]:
-    """Return that of stationarity and the equalities, and the hard constraints' share of it."""
-    system, nu = program.scaled.system, point.forces[0]
-    hard, soft = (jnp.where(program.soft == kind, nu, 0) for kind in (False, True))
+def _is_certificate(program: Program, point: Point, bound: Sides, size: Array) -> Array:
+    """Whether the multipliers combine the hard constraints into 0 ≤ -gap (Farkas).
 
-    def at_stage(entry: tuple[Stage, Rows, Window, Row, Array, Array]) -> tuple[Row, Array]:
-        stage, rows, window, data, hard, soft = entry
-        (w, y), ties = jnp.split(window.own, [stage.d]), window.ties(stage, system.plan)
-        leak = mul(y, stage.constraints) - ties[: stage.d] + rows.slope(hard)
-        slope = mul(w, _cost(stage, any_cost)) + leak
-        slope = slope if program.linear is None else slope + rows.slope(soft)
-        return jnp.concatenate([slope, mul(stage.constraints, w) - ties[stage.d :]]) + data, leak
-
-    stages = system.stages, program.rows, Window.over(point.z), program.table
-    return system.plan.map(at_stage, (*stages, hard[0] - hard[1], soft[0] - soft[1]))
-
-
-def _is_certificate(
-    program: Program, point: Point, leak: Array, bound: Sides, size: Array
-) -> Array:
-    """Whether the multipliers combine the hard constraints into 0 ≤ -gap (Farkas)."""
-    d, limits = leak.shape[1], precision(leak.dtype)
-    y, nu = point.z[:, d:], jnp.where(program.soft, 0, point.forces[0])
-    offsets, bounds = y * program.table[:, d:], nu * bound
+    What is left of the rows must be at rounding level, and rule out all but huge trajectories.
+    """
+    stages, limits = program.scaled.system.stages, precision(size.dtype)
+    y = jnp.where(stages.is_primal[None], 0, point.z)
+    nu = jnp.where(program.soft, 0, jnp.maximum(point.forces[0], 0))
+    leak = _residual(program, y, nu, jnp.zeros_like(y))[:, : stages.d]
+    offsets, bounds = y * program.table, nu * bound
     sums = _total(program, offsets, bounds, jnp.abs(leak))
     gap, terms = sums[0] - sums[1], largest(offsets, bounds)
     cancels = largest(leak) <= limits.pivot * largest(y, nu)
@@ -136,7 +131,7 @@ def _linear_solver(
 
     def weighted(entry: tuple[Stage, Rows, Array]) -> Stage:
         stage, rows, own = entry
-        cost = _cost(stage, orders.any_cost) + rows.curvature(own, shift)
+        cost = stage.cost + rows.curvature(own, shift)
         return Stage(jnp.vstack([cost, stage.constraints]), stage.n)
 
     stages = system.plan.map(weighted, (system.stages, program.rows, weights))
@@ -166,15 +161,15 @@ def _start(program: Program, z: Table, bound: Sides, strictly: Array) -> tuple[P
     gaps = bound - both_sides(program.values(z))
     violation = largest(jnp.where(program.present, jnp.minimum(gaps, 0), 0))
     primal = jnp.where(usable & (violation > 0), violation, jnp.maximum(violation, 1))
-    product = primal * jnp.where(usable, primal, positive_or(largest(program.table[:, :d]), 1))
+    gap = primal * jnp.where(usable, primal, positive_or(largest(program.table[:, :d]), 1))
     if program.smoothing is not None:
-        product = jnp.maximum(product, program.smoothing)
+        gap = jnp.maximum(gap, program.smoothing)
     s = jnp.where(program.present, jnp.maximum(gaps, primal), 1)
-    slacks, forces = [s], [jnp.where(program.present, product / s, 0)]
+    slacks, forces = [s], [jnp.where(program.present, gap / s, 0)]
     if program.linear is not None and program.quadratic is not None:
         xi = jnp.where(paired[1], jnp.maximum(program.linear[None], forces[0]), 0)
         unsigned = jnp.where(program.soft, forces[0] / positive_or(program.quadratic, 1)[None], 1)
-        slacks.append(jnp.where(paired[1], product / positive_or(xi, 1), unsigned))
+        slacks.append(jnp.where(paired[1], gap / positive_or(xi, 1), unsigned))
         forces.append(xi)
     inside = usable & (violation == 0) & ~jnp.any(program.barred)
     return Point(z, jnp.stack(slacks), jnp.stack(forces)), inside
@@ -194,7 +189,7 @@ def _iterate(program: Program, orders: Orders, rescue: bool, path: Path) -> Path
     shift = jnp.where(path.strictly & ~new, limits.rounding, limits.pivot) * stiffness
     give = limits.pivot / stiffness
 
-    residual, leak = _residual(program, point, orders.any_cost)
+    residual = _residual(program, point.z, nu, program.table)
     miss = jnp.where(present, both_sides(program.values(point.z)) + s - bound, 0)
     yielding = jnp.zeros_like(s)
     if program.linear is not None and program.quadratic is not None:
@@ -256,7 +251,7 @@ def _iterate(program: Program, orders: Orders, rescue: bool, path: Path) -> Path
     unclear = jnp.where(paired, jnp.minimum(jnp.abs(left), jnp.abs(left - 1)), 0)
     accuracy = jnp.asarray(limits.eps ** np.array([0.5, 0.75, 1]), s.dtype)[orders.level]
     feasible = largest(miss / (s + primal)) <= jnp.sqrt(accuracy)
-    converged = feasible & (gap <= accuracy * primal * dual)
+    converged = feasible & (largest(unclear) < 1) & (gap <= accuracy * primal * dual)
     evident = (orders.level == 0) & (largest(unclear) < _CLEAR)
     if program.smoothing is not None:
         rounded = limits.rounding * (jnp.abs(bound) + primal)
@@ -264,21 +259,22 @@ def _iterate(program: Program, orders: Orders, rescue: bool, path: Path) -> Path
         moving |= jnp.abs(excess_at(point)[0]) > limits.accept * program.smoothing
         central = ~jnp.any(program.barred & moving)
         converged, evident = converged & central, evident & central
-    short = jnp.where(length < _SHORT, path.short + 1, 0)
-    stalled = (
-        ~sound
-        | (short >= _MOST_SHORT)
-        | (path.steps >= _MOST_STEPS)
-        | (primal > 1 / give / stiffness * limits.huge)
-    )
+    # On an infeasible problem the steps get ever shorter, and the predicted multipliers explode.
+    predicted = point.moved(predictor, 1)
+    explodes = largest(predicted.forces[0]) > limits.huge * dual
+    test = functools.partial(_is_certificate, program, predicted, bound, primal)
+    infeasible = when(explodes | (dual > limits.huge * primal), test, jnp.array(False))
+    short = jnp.where((length < _SHORT) & ~explodes, path.short + 1, 0)
+    diverged = primal > limits.huge / limits.pivot
+    stalled = ~sound | diverged | (short >= _MOST_SHORT) | (path.steps >= _MOST_STEPS)
     state = select(stalled, STALLED, RUNNING)
     state = select(sound & converged, CONVERGED, select(sound & evident, EVIDENT, state))
-    state = select(_is_certificate(program, point, leak, bound, primal), INFEASIBLE, state)
+    state = select(infeasible, INFEASIBLE, state)
     state = select((state == RUNNING) & (path.iterations + 1 >= orders.limit), LIMIT, state)
     stays = (state == EVIDENT) | (state == CONVERGED) | ~sound
     onward = Path(
         select(stays, point, point.moved(step, length)),
-        select(sound, point.moved(predictor, 1), path.predicted),
+        select(sound, predicted, path.predicted),
         state, path.iterations + 1, path.steps + 1, short, path.convex, path.strictly,
     )  # fmt: skip
 
@@ -299,6 +295,12 @@ def advance(
 ) -> Path:
     """Iterate until there is something to report. A cost that may be concave ends it at once."""
     orders = Orders(*given)
+    system = program.scaled.system
+    unit_cost = np.eye(*system.stages.columns.shape[1:], dtype=program.table.dtype)[None]
+    is_cost = (orders.any_cost > 0) & system.stages.is_primal[None, :, None]
+    stages = Stage(jnp.where(is_cost, unit_cost, system.stages.columns), system.stages.n)
+    scaled = program.scaled._replace(system=dataclasses.replace(system, stages=stages))
+    program = program._replace(scaled=scaled)
     point = select(orders.state == NEW, origin(program).point, path.point)
     state = select(
         (orders.state == RUNNING) & (path.iterations >= orders.limit), LIMIT, orders.state
