@@ -7,13 +7,12 @@ from pathlib import Path
 
 import jax
 
-from . import horizons, measure, reduced_sizes, targets
+from . import horizons, measure, targets
 
 TABLES = {
     "targets": targets.rows,
     "paper": horizons.paper_table,
     "growth": horizons.growth,
-    "reduced": reduced_sizes.rows,
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import scipy.linalg
 
 from . import Problem
 
@@ -69,4 +70,23 @@ def random_problem(
         q=normal((N + 1, n)) / 2, r=normal((N, m)) / 2,
         C=C, D=D, d=-(C @ x[:-1] + D @ u)[..., 0], E=E, e=-(E @ x[:-1])[..., 0],
         x0=x[0, :, 0],
+    )  # fmt: skip
+
+
+def oscillating_masses(masses: int, horizon: int, *, seed: int = 0) -> Problem:
+    """A chain of unit masses and damped springs between two walls, with bounded forces and states.
+
+    Each force acts between two neighbours. The terminal cost is that of an infinite horizon.
+    """
+    n, m, step = 2 * masses, masses - 1, 0.5
+    rates = np.zeros((n + m, n + m))
+    rates[:masses, masses:n] = np.eye(masses)
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    rates[masses:n, :n] = np.hstack([springs, 0.1 * springs])
+    rates[masses:n, n:] = np.eye(masses, m) - np.eye(masses, m, -1)
+    hold = scipy.linalg.expm(step * rates)
+    A, B, Q, R = hold[:n, :n], hold[:n, n:], 1e3 * np.eye(n), 0.1 * np.eye(m)
+    return Problem(
+        A=A, B=B, Q=Q, R=R, Q_N=scipy.linalg.solve_discrete_are(A, B, Q, R), horizon=horizon,
+        x0=np.random.default_rng(seed).uniform(-1, 1, n), u_bounds=(-0.5, 0.5), x_bounds=(-4, 4),
     )  # fmt: skip

@@ -19,6 +19,7 @@ os.environ.update(
     JAX_NUMPY_RANK_PROMOTION="raise",
     JAX_COMPILATION_CACHE_DIR=str(Path(__file__).parents[1] / ".cache" / "jax"),
     JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1",
+    JAX_NUMPY_DTYPE_PROMOTION="strict",
     MPLBACKEND="Agg",
     OPENBLAS_NUM_THREADS="1",
 )

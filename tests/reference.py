@@ -27,7 +27,7 @@ def dense(f):
     return (H + H.T) / 2, np.concatenate([f["q"].ravel(), f["q_N"], f["r"].ravel()]), G, b
 
 
-def _unstack(f, w):
+def unstack(f, w):
     N, n, m = f["B"].shape
     return w[: (N + 1) * n].reshape(N + 1, n), w[(N + 1) * n :].reshape(N, m)
 
@@ -40,7 +40,7 @@ def solve(f):
     w = -right[:rank].T @ (left[:, :rank].T @ b / values[:rank])
     free = right[rank:].T
     w = w - free @ np.linalg.solve(free.T @ H @ free, free.T @ (H @ w + g))
-    return *_unstack(f, w), w @ H @ w / 2 + g @ w
+    return *unstack(f, w), w @ H @ w / 2 + g @ w
 
 
 def least_curvature(f):
@@ -61,7 +61,7 @@ def solve_kkt(f):
     like = [f[name] for name in ("x0", "c", "d", "e", "e_N")]
     parts = np.split(y, np.cumsum([a.size for a in like])[:-1])
     multipliers = [part.reshape(a.shape) for part, a in zip(parts, like, strict=True)]
-    return [*_unstack(f, w), w @ H @ w / 2 + g @ w, *multipliers]
+    return [*unstack(f, w), w @ H @ w / 2 + g @ w, *multipliers]
 
 
 def derivative(f, direction):

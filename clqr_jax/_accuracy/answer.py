@@ -10,9 +10,11 @@ from jaxtyping import Array, Float, Int
 from .._backend.control import Scalar, select, stepwise, to_host
 from .._backend.float_bits import exp, unscale
 from .._backend.plan import Plan
+from .._backend.platforms import Variants, with_variant
 from .._model.assembly import Data, Matrices, Sizes, as_data, as_variables, data_of
 from .._model.kkt import Table, objective
 from .._model.lagrangian import ActiveSet, Variables
+from .._model.planning import Plans
 from .._model.problem import Problem
 from .._model.solution import Solution
 from .._model.status import Status
@@ -34,7 +36,7 @@ class Solved(NamedTuple):
     """A finished solve, with all that its derivatives need."""
 
     solution: Solution
-    factorization: Factorization
+    factorization: Factorization | Variants
     options: Options
     solver: Scalar
     active: ActiveSet | None = None
@@ -102,12 +104,21 @@ def _present(found: Report, sizes: Sizes) -> Solution:
 
 @stepwise
 def solve_problem(
-    problem: Problem, plan: Plan, basis: RankTolerances | Factorization, options: Options
+    problem: Problem,
+    basis: Plans | Factorization,
+    tolerances: RankTolerances,
+    options: Options,
 ) -> Solved:
     """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable."""
-    matrices, data = assemble(problem, plan)
-    f, (found, solver) = plan.unbatched(_primal, (matrices, basis), data, options)
-    return Solved(_present(found, Sizes.of(problem)), f, options, solver)
+
+    def solve(own: Plan | Factorization) -> tuple[Factorization, tuple[Solution, Scalar]]:
+        plan, known = (own, tolerances) if isinstance(own, Plan) else (own.plan, own)
+        matrices, data = assemble(problem, plan)
+        f, (found, solver) = plan.unbatched(_primal, (matrices, known), data, options)
+        return f, (_present(found, Sizes.of(problem)), solver)
+
+    f, (solution, solver) = with_variant(solve, basis)
+    return Solved(solution, f, options, solver)
 
 
 _as_data = jax.jit(as_data)
@@ -124,9 +135,13 @@ def solve_derivative(solved: Solved, drive: Variables, sizes: Sizes) -> tuple[Va
 
     Returns dz and its own status. Unless that is `SOLVED`, dz is NaN.
     """
-    f, needless = solved.factorization, to_host(solved.solution.status) != Status.SOLVED
+    needless = to_host(solved.solution.status) != Status.SOLVED
     request = Request(derivative=np.True_, needless=needless, first_solver=solved.solver)
-    data = _as_data(drive, sizes, f.plan)
-    _, (z, status) = f.plan.unbatched(_derivative, f, data, solved.options, request)
+
+    def solve(f: Factorization) -> tuple[None, tuple]:
+        data = _as_data(drive, sizes, f.plan)
+        return f.plan.unbatched(_derivative, f, data, solved.options, request)
+
+    z, status = with_variant(solve, solved.factorization)[1]
     status = select(needless, np.int32(Status.SOLVED), to_host(status))
     return _as_derivative(z, status != Status.SOLVED, sizes), status

@@ -95,7 +95,7 @@ def residual(system: System, data: Table, z: Table, perturbed: Scalar, dual: Sca
     return system.plan.map(at_stage, (system.stages, Window.over(z), data))
 
 
-def _among(columns: Bool[Array, " d+n+r"], logs: Array) -> Array:
+def _among(columns: Bool[Array | np.ndarray, " d+n+r"], logs: Array) -> Array:
     return jnp.where(columns, logs, LOG_ZERO)
 
 
@@ -119,12 +119,8 @@ def assess(
 
     A fresh solution has no earlier one to differ from: its errors are those of a correction of 1.
     """
-    system, dtype, limits, given = (
-        scaled.system,
-        data.dtype,
-        precision(data.dtype),
-        Setting(*setting),
-    )
+    system, dtype, given = scaled.system, data.dtype, Setting(*setting)
+    limits = precision(dtype)
     m, n, d, primal = system.stages.m, system.stages.n, system.stages.d, system.stages.is_primal
     fresh, huge = given.fresh > 0, log_of(limits.huge)
     scale = jnp.where(primal, jnp.minimum(given.trajectory, huge), given.unknowns)
@@ -140,8 +136,8 @@ def assess(
         ties = window.ties(stage, system.plan)
         magnitudes = Stage(jnp.abs(stage.columns), n)
         of_rows = size[None, :d] + jnp.where(row[d:, None] == 0, largest[None], 0)
-        terms = mul(size, magnitudes.columns), jnp.sum(magnitudes.constraints * of_rows, 1)
-        terms = jnp.concatenate(terms) + jnp.abs(row) + jnp.abs(ties)
+        halves = mul(size, magnitudes.columns), jnp.sum(magnitudes.constraints * of_rows, 1)
+        terms = jnp.concatenate(halves) + jnp.abs(row) + jnp.abs(ties)
         miss = product(stage, window.own) - ties + row
         ratio = _relative(
             miss, terms + Window(window.slot, floor, floor, floor).ties(stage, system.plan)

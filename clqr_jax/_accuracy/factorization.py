@@ -35,6 +35,7 @@ class Factorization(eqx.Module):
     factors: Factors
     trust: Trust
     sizes: Sizes | None = None  # left out inside, so that horizons can share a compiled program
+    for_cpu: "Factorization | None" = None  # if it was made before the platform was known
 
     @property
     def plan(self) -> Plan:
@@ -54,7 +55,8 @@ def scale_and_eliminate(
 ) -> tuple[Scaled, Elimination, Bool[Array, ""]]:
     """Return the scaled system, its eliminations, and whether their ranks are consistent."""
     scaled = equilibrate(matrices)
-    return scaled, *_method(scaled.system).eliminate_all(scaled.system, tolerances)
+    eliminations, consistent = _method(scaled.system).eliminate_all(scaled.system, tolerances)
+    return scaled, eliminations, consistent
 
 
 def minimise(

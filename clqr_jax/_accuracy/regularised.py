@@ -8,6 +8,7 @@ Vectors are the last columns of their matrices. So each solve repeats the whole 
 keeps this rarely needed code short and leaves nothing to store.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,8 +46,9 @@ class _Law(NamedTuple):
 
 
 def _step(
-    later: _CostToGo, slot: Array, stage: Stage, row: Row, weight: Array
+    weight: Array, later: _CostToGo, entry: tuple[Array, Stage, Row]
 ) -> tuple[_CostToGo, _Law]:
+    slot, stage, row = entry
     m, n, d, dtype = stage.m, stage.n, stage.d, row.dtype
     rounding, (slope, _, _) = precision(dtype).rounding, split_row(row, n, d)
     dynamics, rows = jnp.split(jnp.hstack([stage.constraints, row[d:, None]]), [n])
@@ -87,16 +89,16 @@ def _sweep(system: System, data: Table, weight: Float[Array, ""]) -> tuple[_Law,
     n = system.stages.n
     S = weight * pad_to(system.last_domain, n, n + 1)
     last = _CostToGo(S, jnp.zeros_like(S), jnp.array(False), jnp.full(2, -1, np.int32))
-    first, laws = system.plan.scan(
-        lambda later, entry: _step(later, *entry, weight), last, (INDEX, system.stages, data), True
-    )
+    step = functools.partial(_step, weight)
+    first, laws = system.plan.scan(step, last, (INDEX, system.stages, data), True)
     return laws, Curvature(*first.found)
 
 
-def feedback(system: System, weight: Float[Array, ""]) -> Float[Array, "slots m n"]:
-    """Return the gains from x to u."""
-    no_data = jnp.zeros_like(system.stages.columns[..., 0])
-    return _sweep(system, no_data, weight)[0].controls[:, : system.stages.m, :-1]
+def feedback(system: System, weight: Float[Array, ""]) -> tuple[Array, Array, Array]:
+    """Return each slot's gain from x to u, and the S and the P after it."""
+    m, n = system.stages.m, system.stages.n
+    laws, _ = _sweep(system, jnp.zeros_like(system.stages.columns[..., 0]), weight)
+    return laws.controls[:, :m, :-1], laws.costate[..., :n].mT, laws.costate[..., n:-1]
 
 
 def solve(system: System, data: Table, weight: Float[Array, ""]) -> tuple[Table, Curvature]:

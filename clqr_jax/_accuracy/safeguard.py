@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._backend.control import Scalar, pack, select, to_host, until_done, when
+from .._backend.control import Scalar, blank, is_traced, pack, select, to_host, until_done, when
 from .._backend.float_bits import OCTAVE, log
 from .._method.substitution import substitute
 from .._model.assembly import Data
@@ -74,7 +74,7 @@ class _State(NamedTuple):
 
 def brief_for(trust: Trust, tol: Scalar, beta: Scalar, flaws: Flaws) -> Int[Array, " brief"]:
     """Gather what the verdict needs to know."""
-    logs = map(log, (tol, trust.dependent, trust.compliance))
+    logs = log(tol), log(trust.dependent), log(trust.compliance)
     return pack(Brief(*logs, beta, trust.convex, trust.weak, *flaws))
 
 
@@ -110,7 +110,7 @@ def _correction(
             return compiled(substitute)(f.factors, right)
         return compiled(substitute_sharing_work)(f.factors, right, posed.parts, fresh | ~active)
 
-    direct = when(active & ~rescuing, eliminate, right), np.full(2, -1, np.int32)
+    direct = when(active & ~rescuing, eliminate, right), blank(2, -1)
     rescue = functools.partial(compiled(_rescue), f.scaled.system, right, solver)
     return when(rescuing if rescuing is np.False_ else active & rescuing, rescue, direct)
 
@@ -137,7 +137,7 @@ def _step(f: Factorization, posed: Posed, judge: Judge, state: _State) -> _State
     setting = pack(Setting(fresh, softened, was.trajectory, was.unknowns, judge.brief.tol))
     new, figures = compiled(assess)(f.scaled, posed.table, start, correction, setting)
     test = functools.partial(compiled(dependence), system, posed.table, state.terms, start.z, found)
-    tested = when(dual, test, np.zeros(4, np.int32))
+    tested = when(dual, test, blank(4))
     evidence = (
         Figures(*to_host(figures)),
         Curvature(*to_host(curvature)),
@@ -155,12 +155,19 @@ def solve_checked(f: Factorization, posed: Posed, request: Request, rescue: bool
     """Solve K z + b = 0. Without `rescue`, only elimination and its refinement are compiled."""
     brief, dtype = Brief(*to_host(posed.brief)), posed.table.dtype
     judge = Judge(brief, request, precision(dtype), jnp.finfo(dtype).maxexp * OCTAVE, rescue)
+    first = begin(brief, request, rescue)
     start = _State(
-        pack(begin(brief, request, rescue)),
-        Iterate(posed.table, np.zeros(posed.table.shape[1], np.int32)),
+        pack(first),
+        Iterate(posed.table, blank(posed.table.shape[1])),
         posed.table,
         posed.table,
     )
+    if f.plan.accelerated and is_traced(start):
+        # The usual first step needs no decision of the host, at the price of a second compilation.
+        usual = first._replace(phase=REFINE, solver=np.int32(ELIMINATION))
+        tried = _step(f, posed, judge, start._replace(progress=usual))  # type: ignore[arg-type]
+        applies = (first.phase == REFINE) & (first.solver == ELIMINATION)
+        start = tried._replace(progress=select(applies, tried.progress, start.progress))
     end = until_done(
         functools.partial(_step, f, posed, judge),
         start,

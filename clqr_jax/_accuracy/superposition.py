@@ -35,7 +35,8 @@ def _superpose(
     n, d = factors.records.dynamics.shape[-2:]
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched[:2]))
     one_by_one = functools.partial(jax.vmap(substitute, axes, axis_size=size), factors, data)
-    if any(jax.tree.leaves(batched[0])) or batched[2].shared or not batched[2].x0 or size <= 2 * n:
+    few = not jax.export.is_symbolic_dim(size) and size <= 2 * n
+    if any(jax.tree.leaves(batched[0])) or batched[2].shared or not batched[2].x0 or few:
         return one_by_one(), True
 
     def respond(unit: Float[Array, " n+1"]) -> Table:

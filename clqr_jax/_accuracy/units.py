@@ -72,7 +72,7 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
     in_use = jnp.arange(plan.slots)[:, None] < plan.count
 
     def sweep(_: Array, state: tuple) -> tuple:
-        weights, *_, means = state
+        weights, means = state[0], state[-1]
 
         def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[tuple, tuple]:
             slot, cost, own, following = entry
@@ -100,8 +100,8 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
         mean = jnp.where(counts > 0, jnp.int32(sums / jnp.maximum(counts, 1)), LOG_ZERO)
         return new, moving, _or(weights, means[-1:]), mean.at[-1].set(_or(mean[-1], 0))
 
-    start = costs, np.True_, costs, np.zeros((n + 2, m + n), np.int32)
-    *_, weights, means = count_up(_sweeps(n), sweep, start, lambda state: state[1])
+    start: tuple = costs, np.True_, costs, np.zeros((n + 2, m + n), np.int32)
+    weights, means = count_up(_sweeps(n), sweep, start, lambda state: state[1])[2:]
     return weights, _Typical(means[n], means[:n])
 
 

@@ -8,9 +8,10 @@ from .._accuracy.answer import assemble
 from .._accuracy.factorization import Factorization, factorize
 from .._backend.control import stepwise
 from .._backend.plan import Plan
+from .._backend.platforms import Variants, possible, with_variant
 from .._model.assembly import Matrices, Sizes, of_one_dtype
 from .._model.lifting import lift, needs_lifting
-from .._model.planning import Method, choose_plan
+from .._model.planning import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
 from .._model.tolerances import RankTolerances, Tolerance
 
@@ -27,6 +28,8 @@ def factor(
     problem = lift(problem).problem if needs_lifting(problem) else problem
     tolerances = RankTolerances.read(rank_tol, problem.A.dtype)
     found = _factor(problem, choose_plan(problem, method), tolerances)
+    if isinstance(found, Variants):
+        found = dataclasses.replace(found.accelerator, for_cpu=found.cpu)
     return dataclasses.replace(found, sizes=Sizes.of(problem))
 
 
@@ -35,11 +38,14 @@ def _factor_one(given: tuple[Matrices, RankTolerances]) -> tuple[Factorization, 
 
 
 @stepwise
-def _factor(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Factorization:
-    return plan.unbatched(_factor_one, (assemble(problem, plan)[0], tolerances))[0]
+def _factor(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Factorization | Variants:
+    def one(plan: Plan) -> tuple[Factorization, None]:
+        return plan.unbatched(_factor_one, (assemble(problem, plan)[0], tolerances))
+
+    return with_variant(one, plans)[0]
 
 
-def unwrap(factorization: Factorization, problem: Problem) -> Factorization:
+def unwrap(factorization: Factorization, problem: Problem) -> Factorization | Variants:
     """Refuse a factorization of a problem with other sizes or another dtype."""
     if not isinstance(factorization, Factorization):
         raise TypeError(
@@ -52,4 +58,8 @@ def unwrap(factorization: Factorization, problem: Problem) -> Factorization:
             f"factorization belongs to another problem, or to a batch: its sizes and dtype are "
             f"{given}, expected {expected}."
         )
-    return dataclasses.replace(factorization, sizes=None)
+    own = dataclasses.replace(factorization, sizes=None, for_cpu=None)
+    if factorization.for_cpu is None:
+        return own
+    both, kinds = Variants(factorization.for_cpu, own), possible(problem)
+    return both if len(kinds) == 2 else getattr(both, kinds[0])

@@ -13,17 +13,18 @@ from .._accuracy.scaling import scale_data
 from .._backend.dense import orthonormalise, projector_basis
 from .._backend.float_bits import exp, largest, unscale
 from .._backend.plan import Plan
+from .._backend.platforms import with_variant
 from .._backend.products import dot, mul, positive_or
 from .._backend.sharding import partitioned_by_compiler, vary_together
-from .._derivatives.implicit import refuse_derivatives
 from .._method.elimination import Record, offsets
 from .._method.relation import satisfies
 from .._method.substitution import domain_offsets
 from .._model.assembly import Data, Matrices, data_of, of_one_dtype
 from .._model.fields import read_arrays
 from .._model.kkt import Row, Stage, split_row
-from .._model.planning import Method, is_parallel
-from .._model.problem import Problem, refuse
+from .._model.planning import Method, Plans, choose_plan
+from .._model.problem import Problem, given_start, refuse
+from .._model.status import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance, precision
 
 
@@ -78,16 +79,19 @@ def feasible_domains(
     refuse(problem, "feasible_domains", "bounds", "softness")
     if problem.x0 is None:
         problem = problem.replace(x0=np.zeros(len(problem.q_N), int))
-    return _domains_alone(*read_arguments(problem, method, rank_tol))
+    return _domains_alone(*read_arguments("feasible_domains", problem, method, rank_tol))
 
 
 def read_arguments(
-    problem: Problem, method: Method, rank_tol: Tolerance | None
-) -> tuple[Problem, Plan, RankTolerances]:
+    caller: str, problem: Problem, method: Method, rank_tol: Tolerance | None
+) -> tuple[Problem, Plans, RankTolerances]:
     """Return what `find_domains` takes."""
-    problem = of_one_dtype(refuse_derivatives(problem))
-    plan = Plan(problem.horizon + 2, is_parallel(problem, method))
-    return problem, plan, RankTolerances.read(rank_tol, problem.A.dtype)
+    problem = of_one_dtype(refuse_derivatives(caller, problem))
+    return (
+        problem,
+        choose_plan(problem, method, looped=False),
+        RankTolerances.read(rank_tol, problem.A.dtype),
+    )
 
 
 class Restrictions(NamedTuple):
@@ -122,19 +126,23 @@ def _in_own_units(H: Array, h: Array, units: Array) -> tuple[Array, Array, Array
     return H, h, projector_basis(jnp.eye(n, dtype=H.dtype) - mul(H.T, H)).T, -mul(h, H)
 
 
-def find_domains(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Restrictions:
+def find_domains(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Restrictions:
     """Eliminate the constraints. The cost only suggests units."""
+    return with_variant(lambda plan: (None, _by_plan(problem, plan, tolerances)), plans)[1]
+
+
+def _by_plan(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Restrictions:
     problem, tolerances = vary_together((problem, tolerances))
     scaled, eliminations, _ = scale_and_eliminate(Matrices.of(problem, plan), tolerances)
     stages, records, dtype = scaled.system.stages, eliminations.record, problem.A.dtype
     m, n, d = stages.m, stages.n, stages.d
     given = jnp.where(stages.is_primal[None], 0, data_of(problem, plan).table)
-    data, flaws = scale_data(scaled, Data(given, jnp.zeros_like(problem.x0)))
+    data, flaws = scale_data(scaled, Data(given, jnp.zeros_like(problem.q_N)))
     h_next = domain_offsets(records, plan, data.shared)
     H, h = records.H_next[:-1], h_next[:-1]
 
     magnitude, each = largest(data.shared), jax.vmap(mul)
-    own = jax.tree.map(lambda a: a[1:], (stages, records, data.shared))
+    own: tuple[Stage, Record, Row] = jax.tree.map(lambda a: a[1:], (stages, records, data.shared))
     contradictory = jax.vmap(_is_contradictory, (0, 0, 0, 0, 0, None))(
         *own, -each(h, H), h_next[1:], magnitude
     )
@@ -148,7 +156,7 @@ def find_domains(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Re
     H, h, T, t = jax.vmap(_in_own_units)(H, h, unit_x)
     dimension = jnp.sum(jnp.any(T != 0, axis=1), axis=1, dtype=np.int32)
     least = restored(magnitude * jnp.min(positive_or(unit_x, jnp.inf)))
-    size = largest(problem.x0, problem.c, least)
+    size = largest(given_start(problem), problem.c, least)
     domains = FeasibleDomains(
         H, restored(h), T, restored(t), jnp.where(stage <= last_empty, -1, dimension), size
     )
@@ -163,5 +171,5 @@ def find_domains(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Re
 
 @jax.jit
 @partitioned_by_compiler
-def _domains_alone(problem: Problem, plan: Plan, tolerances: RankTolerances) -> FeasibleDomains:
-    return find_domains(problem, plan, tolerances).domains  # XLA drops the work for the rest.
+def _domains_alone(problem: Problem, plans: Plans, tolerances: RankTolerances) -> FeasibleDomains:
+    return find_domains(problem, plans, tolerances).domains  # XLA drops the work for the rest.

@@ -1,40 +1,47 @@
 """Constraint-aware affine feedback, taken from the factorization that `solve` uses."""
 
+import dataclasses
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._accuracy import regularised
-from .._accuracy.answer import assemble, stage_of
-from .._accuracy.factorization import Factorization, factorize
-from .._accuracy.safeguard import Outcome, Posed, pose, rescue_weight, solve_checked
-from .._accuracy.scaling import Scaled
-from .._accuracy.verdict import ELIMINATION, Request
-from .._backend.control import Scalar, select, stepwise, when
-from .._backend.float_bits import is_zero, scale, unscale
-from .._backend.plan import Plan
-from .._backend.products import dot, mul
-from .._derivatives.implicit import refuse_derivatives
-from .._method.substitution import Factors, domain_offsets
-from .._model.assembly import Data, Matrices, Sizes, of_one_dtype
+from .._accuracy.law import Law, find_law
+from .._backend.control import is_traced
+from .._backend.products import dot
+from .._backend.sharding import partitioned_by_compiler
+from .._derivatives.gains import differentiable_law
+from .._inequalities.pinned import pinned
+from .._model.assembly import of_one_dtype
+from .._model.lifting import Lifting, lift
 from .._model.planning import Method, choose_plan
-from .._model.problem import Problem, check_single
+from .._model.problem import Problem, check_single, layout_of
+from .._model.solution import Multipliers, Solution
 from .._model.status import Status, raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
+from .kkt_residual import read_solution
 
 
 class Policy(eqx.Module):
     """u = K_i x + k_i, optimal from every x in the feasible domain of stage i.
 
-    Unless `ok`, the gains are zero and `status` says why.
+    There the cost-to-go is ½ x'P_i x + p_i'x plus a constant. Unless `ok`, all four are zero and
+    `status` says why.
     """
 
     K: Float[Array, "N m n"]
     k: Float[Array, "N m"]
     status: Int[Array, ""]
     failed_stage: Int[Array, ""]
+    P: Float[Array, "N+1 n n"] | None = None
+    p: Float[Array, "N+1 n"] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"P": None, "p": None} | state)  # Format 1 does not have them.
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -50,62 +57,75 @@ def policy(
     problem: Problem,
     method: Method = "auto",
     *,
+    around: Solution | None = None,
     throw: bool = True,
     rank_tol: Tolerance | None = None,
     tol: Tolerance | None = None,
 ) -> Policy:
-    """Return the optimal feedback law. `x0` need not be feasible; the options are `solve`'s."""
+    """Return the optimal feedback law and the cost-to-go, differentiable in both modes.
+
+    The start is not used, whether given, soft or free. A problem with bounds needs `around`, an
+    exact solution: the law is that of its active set. The other options are `solve`'s.
+    """
     check_single(problem)
-    problem = of_one_dtype(refuse_derivatives(problem))
-    tolerances = RankTolerances.read(rank_tol, problem.A.dtype), acceptance(tol, problem.A.dtype)
-    result = _policy(problem, choose_plan(problem, method), *tolerances)
-    return raise_on_failure(result, result.status, result.failed_stage) if throw else result
+    problem = of_one_dtype(problem)
+    forces, dtype = _read_around(problem, around), problem.A.dtype
+    stated = problem = _from_any_start(problem)
+    lifting, softness, indefinite = None, None, None
+    if problem.softness is not None:
+        lifting, (problem, indefinite) = Lifting.of(problem), lift(problem)
+        forces = forces and lifting.lift_multipliers(forces)
+        softness, problem = problem.softness, problem.replace(softness=None)
+    problem = problem if forces is None else pinned(problem, forces)
+
+    inputs = problem, softness
+    fixed = lax.stop_gradient(problem) if is_traced(problem) else problem
+    tolerances = RankTolerances.read(rank_tol, dtype), acceptance(tol, dtype)
+    found = find_law(fixed, choose_plan(fixed, method), *tolerances)
+    if forces is not None and around is not None:
+        status = jnp.where(around.ok, found.status, around.status)
+        found = found._replace(
+            law=jax.tree.map(lambda part: jnp.where(around.ok, part, 0), found.law),
+            status=status,
+            failed_stage=jnp.where(around.ok, found.failed_stage, -1),
+        )
+    law = differentiable_law(inputs, found, throw) if is_traced(inputs) else found.law
+    status, stage = found.status, found.failed_stage
+    if lifting is not None:
+        law, status, stage = _lower(lifting, stated, indefinite, law, status, stage)
+    result = Policy(law.K, law.k, status, stage, law.P, law.p)
+    return raise_on_failure(result, status, stage) if throw else result
 
 
-def _from_generic_start(factors: Factors, posed: Posed) -> Posed:
-    """Put in a feasible x0 that excites every mode, at the scale of the other data."""
-    records = factors.records
-    H, h = records.H_next[0], domain_offsets(records, factors.plan, posed.table)[0]
-    x = np.sin(np.arange(1, H.shape[1] + 1) ** 2).astype(H.dtype)
-    parts = posed.parts._replace(x0=x - mul(mul(H, x) + h, H))
-    return posed._replace(parts=parts, table=parts.table(records.dynamics.shape[2]))
+def _read_around(problem: Problem, around: Solution | None) -> Multipliers | None:
+    """Return the multipliers that tell the active set, if the problem has bounds."""
+    given = None if around is None else read_solution(problem, around, "around").multipliers
+    if layout_of(problem) is None:
+        return None
+    if around is None:
+        raise ValueError(
+            "policy needs around=solution for a problem with bounds: the optimal law is affine "
+            "only on one active set."
+        )
+    if around._smoothed is not None:
+        raise ValueError("around was solved with smoothing, so it has no active set.")
+    return lax.stop_gradient(given)
 
 
-def _gains(f: Factorization, solver: Scalar) -> Float[Array, "slots m n"]:
-    def from_rescue() -> Array:
-        weight = rescue_weight(solver, f.scaled.system.stages.columns.dtype)
-        return f.plan.compiled(regularised.feedback)(f.scaled.system, weight)
-
-    return when(solver > ELIMINATION, from_rescue, f.factors.minimisers.K)
-
-
-def _law(scaled: Scaled, beta: Array, K: Array, outcome: Outcome) -> Policy:
-    """Return the law through the checked trajectory, with an entry for every slot."""
-    m, d = scaled.system.stages.m, scaled.system.stages.d
-    k = outcome.z[:, :m] - jnp.sum(K * outcome.z[:, None, m:d], axis=2)
-    unit_u, unit_x = scaled.D[:, :m], scaled.D[:, m:d]
-    K = scale(K, unit_u[..., None] + jnp.where(is_zero(unit_x), unit_x, -unit_x)[:, None])
-    gains = K, unscale(k, unit_u + beta)
-    K, k = (jnp.where(outcome.status == Status.SOLVED, gain, 0) for gain in gains)
-    return Policy(K, k, outcome.status, stage_of(outcome.slot))
-
-
-def _find(given: tuple[Matrices, RankTolerances], data: Data, tol: Scalar) -> tuple[None, Policy]:
-    f = factorize(*given)
-    posed = f.plan.compiled(_from_generic_start)(f.factors, pose(f, data, tol))
-    # Refinement mends a trajectory but not the gains, so these are judged by their own rollout.
-    outcome = solve_checked(f, posed, Request(unrefined=np.True_), rescue=True)
-    K = _gains(f, select(outcome.status == Status.SOLVED, outcome.solver, ELIMINATION))
-    return None, f.plan.compiled(_law)(f.scaled, posed.parts.beta, K, outcome)
+def _from_any_start(problem: Problem) -> Problem:
+    softness = problem.softness
+    if problem.x0 is not None and (softness is None or softness.initial is None):
+        return problem
+    softness = softness and dataclasses.replace(softness, initial=None)
+    return problem.replace(x0=np.zeros(len(problem.q_N), int), softness=softness)
 
 
 @jax.jit
-def _present(law: Policy, sizes: Sizes) -> Policy:
-    return Policy(law.K[1 : sizes.N + 1], law.k[1 : sizes.N + 1], law.status, law.failed_stage)
-
-
-@stepwise
-def _policy(problem: Problem, plan: Plan, tolerances: RankTolerances, tol: Scalar) -> Policy:
-    matrices, data = assemble(problem, plan)
-    data = data._replace(x0=np.zeros(data.x0.shape, data.x0.dtype))
-    return _present(plan.unbatched(_find, (matrices, tolerances), data, tol)[1], Sizes.of(problem))
+@partitioned_by_compiler
+def _lower(
+    lifting: Lifting, problem: Problem, indefinite: Array, law: Law, status: Array, stage: Array
+) -> tuple[Law, Array, Array]:
+    N, own = lifting.sizes.N, slice(lifting.extra, None)
+    law = Law(law.K[:N, own], law.k[:N, own], law.P[: N + 1], law.p[: N + 1])
+    status, stage = lifting.lower_verdict(problem, indefinite, status, stage)
+    return law, status, stage

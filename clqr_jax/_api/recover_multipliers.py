@@ -8,14 +8,15 @@ from .._accuracy.scaling import equilibrate, scale_data
 from .._backend.control import Scalar
 from .._backend.float_bits import unscale
 from .._backend.plan import Plan
+from .._backend.platforms import with_variant
 from .._backend.sharding import partitioned_by_compiler
-from .._derivatives.implicit import refuse_derivatives
 from .._method.dual_relations import multipliers_for
 from .._model.assembly import Matrices, Sizes, as_data, as_variables, of_one_dtype
 from .._model.lagrangian import Variables, kkt_equations
-from .._model.planning import Method, is_parallel
+from .._model.planning import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
 from .._model.solution import Multipliers
+from .._model.status import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance
 from .kkt_residual import read_unknowns
 
@@ -34,14 +35,19 @@ def recover_multipliers(
     `kkt_residual` shows what is left.
     """
     refuse(problem, "recover_multipliers", "bounds", "softness", "free start")
-    problem, z = of_one_dtype(refuse_derivatives((problem, read_unknowns(problem, x, u, None))))
-    plan = Plan(problem.horizon + 2, is_parallel(problem, method))
-    return _recover(problem, z, plan, RankTolerances.read(rank_tol, z.x.dtype).pivot)
+    given = problem, read_unknowns(problem, x, u, None)
+    problem, z = of_one_dtype(refuse_derivatives("recover_multipliers", given))
+    plans = choose_plan(problem, method, looped=False)
+    return _recover(problem, z, plans, RankTolerances.read(rank_tol, z.x.dtype).pivot)
 
 
 @jax.jit
 @partitioned_by_compiler
-def _recover(problem: Problem, z: Variables, plan: Plan, tol: Scalar) -> Multipliers:
+def _recover(problem: Problem, z: Variables, plans: Plans, tol: Scalar) -> Multipliers:
+    return with_variant(lambda plan: (None, _by_plan(problem, z, plan, tol)), plans)[1]
+
+
+def _by_plan(problem: Problem, z: Variables, plan: Plan, tol: Scalar) -> Multipliers:
     matrices, sizes = Matrices.of(problem, plan), Sizes.of(problem)
     scaled = equilibrate(matrices)
     slopes = kkt_equations(problem, z)._replace(multipliers=z.multipliers)

@@ -12,8 +12,8 @@ from .._backend.sharding import partitioned_by_compiler
 from .._model.assembly import Matrices
 from .._model.fields import read_arrays
 from .._model.lagrangian import kkt_equations, lagrangian
-from .._model.planning import Method
-from .._model.problem import Problem, refuse
+from .._model.planning import Method, Plans
+from .._model.problem import Problem, given_start, refuse
 from .._model.tolerances import RankTolerances, Tolerance
 from .feasible_domains import find_domains, read_arguments
 from .kkt_residual import read_unknowns
@@ -52,13 +52,13 @@ def reduce(
 ) -> Reduction:
     """Eliminate all constraints, which leaves an ordinary LQR problem."""
     refuse(problem, "reduce", "bounds", "softness", "free start")
-    return _reduce(*read_arguments(problem, method, rank_tol))
+    return _reduce(*read_arguments("reduce", problem, method, rank_tol))
 
 
 @jax.jit
 @partitioned_by_compiler
-def _reduce(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Reduction:
-    domains, Y, directions, y = find_domains(problem, plan, tolerances)
+def _reduce(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Reduction:
+    domains, Y, directions, y = find_domains(problem, plans, tolerances)
     T, t, m, each = domains.T, domains.t, y.shape[1], jax.vmap(mul)
     Y, Z, y = (
         each(Y, T[:-1]),
@@ -68,6 +68,7 @@ def _reduce(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Reducti
 
     # At z = 0 and v = 0, the KKT equations hold the reduced slopes and the dynamics' offsets.
     origin = read_unknowns(problem, t, y, None)
+    plan = Plan(problem.horizon + 2)
     at_origin, matrices = kkt_equations(problem, origin), Matrices.of(problem, plan)
     stages = jax.tree.map(lambda a: a[1:-1], plan.map(matrices.stage, matrices.slots))
     G = jnp.block([[Z, Y], [jnp.zeros_like(Y.mT), T[:-1]]])
@@ -75,7 +76,7 @@ def _reduce(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Reducti
     dynamics = each(T[1:].mT, each(stages.dynamics, G))
     slope = each(jnp.hstack([at_origin.u, at_origin.x[:-1]]), G)
     unused = jnp.all(Z == 0, axis=1)[..., None] & jnp.eye(m, dtype=bool)[None]
-    feasible, misses = domains.contains(0, problem.x0), at_origin.multipliers
+    feasible, misses = domains.contains(0, given_start(problem)), at_origin.multipliers
     reduced = Problem(
         A=dynamics[..., m:], B=dynamics[..., :m], c=each(misses.dynamics, T[1:]),
         Q=cost[:, m:, m:], M=cost[:, m:, :m], R=jnp.where(unused, 1, cost[:, :m, :m]),

@@ -86,8 +86,7 @@ def solve(
     options = Options(acceptance(tol, dtype), () if rescue else None)
     if factorization is not None:
         refuse(problem, "A factorization", "bounds")
-        basis = unwrap(factorization, problem)
-        solved = solve_problem(fixed, basis.plan, basis, options)
+        solved = solve_problem(fixed, unwrap(factorization, fixed), tolerances, options)
     elif bounded:
         settings = Settings(tolerances, options.tol, limit, options.rescue)
         solved = solve_bounded(fixed, plan, settings, kappa, _lift_warm_start(warm, lifting))
@@ -99,8 +98,9 @@ def solve(
     status, stage = s.status, s.failed_stage
     if lifting is not None:
         z, status, stage = _lower(lifting, stated, indefinite, z, status, stage)
+    smoothed = None if kappa is None else ()
     solution = Solution(
-        z.x, z.u, objective, z.multipliers, status, s.residual, stage, s._iterations
+        z.x, z.u, objective, z.multipliers, status, s.residual, stage, s._iterations, smoothed
     )
     return raise_on_failure(solution, status, stage) if throw else solution
 
@@ -120,11 +120,9 @@ def _read_max_iter(max_iter: Any) -> Scalar:
 
 def _read_smoothing(smoothing: Any, dtype: np.dtype) -> Scalar:
     """Return None for a plain zero, so that the barrier is not compiled."""
-    is_number = (
-        isinstance(smoothing, numbers.Real | np.ndarray | jax.Array) and np.ndim(smoothing) == 0
-    )
+    is_number = isinstance(smoothing, numbers.Real) or getattr(smoothing, "shape", None) == ()
     if is_number and is_traced(smoothing):
-        return smoothing.astype(dtype)
+        return jnp.where(smoothing >= 0, smoothing.astype(dtype), np.nan)
     if not is_number or not 0 <= float(smoothing) < np.inf:
         raise ValueError(f"smoothing must be a finite number of at least 0, got {smoothing!r}.")
     return jnp.asarray(dtype.type(smoothing)) if smoothing else None

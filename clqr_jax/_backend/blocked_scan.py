@@ -21,13 +21,7 @@ from .products import mul, pad_to
 T = TypeVar("T")
 Step = Callable[[T, Any], tuple[T, Any]]
 
-BLOCK = 16
 _NARROWEST = 32
-
-
-def block_starts(N: int) -> range:
-    """Return the first stage of every block."""
-    return range(0, N, BLOCK)
 
 
 def take(tree: T, index: int | slice) -> T:
@@ -53,10 +47,9 @@ def append(rest: Array, last: Array) -> Array:
     return jnp.concatenate([rest, last[None]])
 
 
-def sweep(step: Step[T], entering: T, xs: PyTree, *, reverse: bool) -> tuple[T, Any]:
+def sweep(plan: Plan, step: Step[T], entering: T, xs: PyTree, *, reverse: bool) -> tuple[T, Any]:
     """Scan every block from its own carry. Return the blocks' last carries and all outputs."""
-    N = _length(xs)
-    count, length = len(block_starts(N)), min(BLOCK, N)
+    N, count, length = plan.slots, plan.blocks, min(plan.block, plan.slots)
     padding = count * length - N
 
     def split(leaf: Array) -> Array:
@@ -71,10 +64,9 @@ def sweep(step: Step[T], entering: T, xs: PyTree, *, reverse: bool) -> tuple[T, 
     return leaving, jax.tree.map(lambda a: a.reshape(count * length, *a.shape[2:])[:N], out)
 
 
-def for_each_block(value: T, N: int) -> T:
+def for_each_block(value: T, plan: Plan) -> T:
     """Repeat a carry once for every block."""
-    count = len(block_starts(N))
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), value)
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (plan.blocks, *leaf.shape)), value)
 
 
 def at_common_widths(compose: Callable[[T, T], Any], count: int) -> Callable[[T, T], Any]:
@@ -126,8 +118,8 @@ class Recursion(NamedTuple):
 
             return jax.vmap(moved)(rows), None
 
-        identity = for_each_block(jnp.eye(len(flat), dtype=flat.dtype), self.plan.slots)
-        return sweep(on_rows, identity, self.stages, reverse=self.reverse)[0]
+        identity = for_each_block(jnp.eye(len(flat), dtype=flat.dtype), self.plan)
+        return sweep(self.plan, on_rows, identity, self.stages, reverse=self.reverse)[0]
 
     def run(self, inputs: PyTree, linear_parts: Float[Array, "blocks size size"] | None) -> Any:
         """Return every stage's output."""
@@ -142,10 +134,14 @@ class Recursion(NamedTuple):
         def compose(first: Array, second: Array) -> Array:  # Each is a matrix above its shift.
             return mul(first, second[:-1]) + jnp.pad(second[-1:], ((len(first) - 1, 0), (0, 0)))
 
-        from_zero, _ = sweep(step, for_each_block(self.zero, self.plan.slots), xs, reverse=reverse)
+        from_zero, _ = sweep(
+            self.plan, step, for_each_block(self.zero, self.plan), xs, reverse=reverse
+        )
         shifts = jax.vmap(lambda carry: ravel_pytree(carry)[0])(from_zero)
         order = slice(None, None, -1 if reverse else 1)
         passed = jnp.concatenate([linear_parts, shifts[:, None]], axis=1)[order][:-1]
         maps = jnp.pad(passed, ((1, 0), (0, 0), (0, 0)))
         entering = lax.associative_scan(at_common_widths(compose, len(maps)), maps)[order, -1]
-        return sweep(step, jax.vmap(ravel_pytree(self.zero)[1])(entering), xs, reverse=reverse)[1]
+        return sweep(
+            self.plan, step, jax.vmap(ravel_pytree(self.zero)[1])(entering), xs, reverse=reverse
+        )[1]

@@ -14,7 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from .cpu import on_one_cpu
+from .platforms import by_platform, has_one_cpu
 from .sharding import partitioned_by_compiler, vary_together
 
 T = TypeVar("T")
@@ -65,6 +65,11 @@ def pack(parts: Sequence[Scalar]) -> Int[Array, "count ..."]:
         value = lax.broadcast_in_dim(value, shape, range(1, 1 + np.ndim(part)))
         packed = lax.select(lax.eq(place, np.int32(index)), value, packed)
     return packed
+
+
+def blank(count: int, value: int = 0) -> Int[Array, " count"]:
+    """Return what stands in for a `pack` that has not been computed."""
+    return pack([value] * count)
 
 
 def select(condition: Scalar, chosen: T, other: T) -> T:
@@ -132,7 +137,8 @@ def count_up(
         left = state[0] < count
         return left if needed is None else left & max_over_members(needed(state[1]))
 
-    return lax.while_loop(goes_on, body, (np.int32(0), vary_together(start)))[1]
+    first: Scalar = np.int32(0)
+    return lax.while_loop(goes_on, body, (first, vary_together(start)))[1]
 
 
 def repeat(
@@ -144,7 +150,12 @@ def repeat(
     """Run `count` steps. Steps that are not `needed` must change nothing, and may be skipped."""
     if count <= 1:
         return step(jnp.int32(0), start) if count else start
-    return count_up(count, step, start, needed if on_one_cpu() else None)
+    if needed is None:
+        return count_up(count, step, start)
+    return by_platform(
+        lambda: count_up(count, step, start, needed if has_one_cpu() else None),
+        lambda: count_up(count, step, start),
+    )
 
 
 def _update(needed: Bool[Array, ""], new: T, old: T) -> T:

@@ -1,7 +1,7 @@
 """Tuning for a process with one CPU device, where small loops beat wide array operations.
 
-Nothing here changes a result. On accelerators and across devices every wrapper is inert, so
-that XLA is free to vectorise and to shard.
+Nothing here changes a result. Plans for accelerators and for several devices use none of the
+wrappers, so that XLA is free to vectorise and to shard.
 """
 
 import functools
@@ -16,17 +16,14 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
+from .platforms import by_platform
+
 T = TypeVar("T")
 
 # `as_one_kernel` sets an attribute that XLA does not document, and that aborts the process on
 # JAX 0.12.0. So it is used on the releases that the tests have run on, and on no other.
 _TESTED_RELEASES = ("0.10.2", "0.12.1")
 _ABORTS_ON_UNUSED = jaxlib.__version__ == "0.10.2"
-
-
-def on_one_cpu() -> bool:
-    """Whether branching on data is free: there is no device to wait for or to agree with."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def fits_one_kernel(n: int, m: int, rows: int) -> bool:
@@ -39,7 +36,7 @@ def fits_one_kernel(n: int, m: int, rows: int) -> bool:
 
 def stored(tree: T) -> T:
     """Have values computed once. Fused into a concatenation, XLA would find them entry by entry."""
-    return lax.optimization_barrier(tree) if on_one_cpu() else tree
+    return by_platform(lambda: lax.optimization_barrier(tree), lambda: tree)
 
 
 def _with_batching_rule(

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .control import repeat
-from .float_bits import bits, largest, place_of_largest
+from .float_bits import bits, largest, most, place_of_largest
 from .products import diagonal, entry, mul, positive_or
 
 _UNUSED, _LEADING = -1, -2
@@ -105,10 +105,19 @@ def projector_basis(projector: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def solve_square(
     matrix: Float[Array, "n n"], right: Float[Array, "n columns"]
 ) -> Float[Array, "n columns"]:
-    """Solve `matrix @ x = right` for a nonsingular matrix."""
+    """Solve `matrix @ x = right` for a nonsingular matrix, by Gram-Schmidt on its rows.
+
+    With no rank to find, the order of the rows does not matter, and a step needs no search.
+    """
     n = len(matrix)
-    rows = orthonormalise(jnp.hstack([matrix, right]), n, 0.0).rows
-    return mul(rows[:, :n].T, rows[:, n:])
+
+    def step(k: Array, rows: Array) -> Array:
+        row = entry(rows, k)
+        shares = mul(rows[:, :n], row[:n])
+        return rows - jnp.where(_indices(n) == k, 0, shares / entry(shares, k))[:, None] * row[None]
+
+    rows = repeat(n, step, jnp.hstack([matrix, right]) / most(matrix, 1)[:, None])
+    return mul(rows[:, :n].T, rows[:, n:] / jnp.sum(rows[:, :n] ** 2, 1, keepdims=True))
 
 
 def safe_reciprocal(pivot: Float[Array, "*shape"], tiny: Array | float) -> Float[Array, "*shape"]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from .control import count_up, is_traced, scan
+from .control import Scalar, count_up, is_traced, scan
 from .cpu import as_one_kernel, member_by_member
 from .float_bits import LOG_ZERO
 from .products import entry, pad_to
@@ -53,7 +53,21 @@ class Plan:
     usual_rows: int | None = _static(None)  # see `skipping_padding`
     # Loops can take their length as data, so that one compiled program serves many lengths.
     # They leave zeros in the slots beyond it.
-    used: Int[Array, ""] | None = None
+    used: Scalar | None = None
+    accelerated: bool = _static(False)  # kernel launches and decisions of the host set the time
+
+    @property
+    def block(self) -> int:
+        """The number of stages that a parallel recursion sweeps between two levels of its scan.
+
+        A sweep does less work than a scan, and a scan launches fewer kernels.
+        """
+        return 4 if self.accelerated else 16
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks."""
+        return -(-self.slots // self.block)
 
     @property
     def count(self) -> int | Int[Array, ""]:
@@ -93,7 +107,7 @@ class Plan:
 
     def max(self, function: Callable[[Any], Array], stages: PyTree, *shape: int) -> Array:
         """Return the maxima over all stages of a function's integers, entry by entry."""
-        least = np.full(shape, LOG_ZERO, np.int32)
+        least: Any = np.full(shape, LOG_ZERO, np.int32)
         return self.map_and_fold(lambda stage: ((), function(stage)), stages, least, "max")[1]
 
     def sum(self, function: Callable[[Any], T], stages: PyTree, start: T) -> T:
@@ -104,7 +118,8 @@ class Plan:
         self, function: Callable[[Any], tuple[Any, T]], stages: PyTree, start: T, how: str
     ) -> tuple[Any, T]:
         """Stack a function's first results, and fold its second ones by "max" or by "sum"."""
-        join, reduction = {"max": (jnp.maximum, jnp.max), "sum": (jnp.add, jnp.sum)}[how]
+        folds: dict[str, Any] = {"max": (jnp.maximum, jnp.max), "sum": (jnp.add, jnp.sum)}
+        join, reduction = folds[how]
 
         def step(total: T, stage: PyTree) -> tuple[T, Any]:
             out, part = function(stage)

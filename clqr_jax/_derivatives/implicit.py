@@ -7,7 +7,7 @@ derivative needs no solve at all. With bounds, K is that of the final active set
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -178,18 +178,3 @@ def differentiable_answer(inputs: Inputs, solved: Solved, reverse: bool, throw: 
         attach = _differentiable if runs_at_once(s) else _staged
         z, objective = attach(inputs, solved, reverse, throw)
     return z if solved.active is None else _with_all_forces(inputs, z, solved.active), objective
-
-
-@jax.custom_jvp
-def refuse_derivatives(tree: PyTree) -> PyTree:
-    """Return the input, and raise if it is differentiated, rather than give a silent zero."""
-    return tree
-
-
-@refuse_derivatives.defjvp
-def _refuse(primals: tuple, tangents: tuple) -> Any:
-    raise TypeError(
-        "Of the functions in clqr_jax, solve, policy and kkt_residual have derivatives; the other "
-        "building blocks rest on rank decisions and have none. Differentiate solve, or wrap the "
-        "arguments in jax.lax.stop_gradient."
-    )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Int
 
 from .._accuracy.factorization import Factorization, factorize_scaled
 from .._accuracy.safeguard import Guess, Posed, brief_for

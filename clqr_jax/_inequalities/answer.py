@@ -13,6 +13,7 @@ from .._accuracy.safeguard import Outcome
 from .._backend.control import Scalar, select, stepwise
 from .._backend.float_bits import scale, unscale
 from .._backend.plan import Plan
+from .._backend.platforms import with_variant
 from .._model.assembly import Data, Matrices, Sizes, as_data, as_variables
 from .._model.bounds import Limits
 from .._model.kkt import Table
@@ -25,6 +26,7 @@ from .._model.lagrangian import (
     bounded_values,
     required_layout,
 )
+from .._model.planning import Plans
 from .._model.problem import Problem, limits_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status
@@ -55,7 +57,8 @@ def _arrange(problem: Problem, plan: Plan, smoothing: Scalar, warm: Multipliers 
         table, start = as_data(Variables(x, u, warm), sizes, plan)
         z = table.at[0, sizes.d : sizes.d + sizes.n].set(start)
         trial = Trial(from_multipliers(z[:, sizes.width :], limits.linear), z)
-    return _Given(*assemble(problem, plan), Rows.of(problem, layout), limits, smoothing, trial)
+    matrices, data = assemble(problem, plan)
+    return _Given(matrices, data, Rows.of(problem, layout), limits, smoothing, trial)
 
 
 def _prepare(given: _Given, settings: Settings) -> tuple[Program, Trial | None]:
@@ -98,10 +101,8 @@ def _solve(inputs: tuple[_Given, Settings]) -> tuple[tuple[Factorization | None,
     compiled = given.matrices.plan.compiled
     program, warm = compiled(_prepare)(given, settings)
     found = search(program, warm, settings)
-    return (
-        found.factorization,
-        compiled(_finish)(program, found._replace(factorization=None)),
-    ), None
+    finished = compiled(_finish)(program, found._replace(factorization=None))
+    return (found.factorization, finished), None
 
 
 @jax.jit
@@ -125,11 +126,14 @@ def _present(problem: Problem, found: Report, active: ActiveSet, iterations: Sca
 
 @stepwise
 def solve_bounded(
-    problem: Problem, plan: Plan, settings: Settings, smoothing: Scalar, warm: Multipliers | None
+    problem: Problem, plans: Plans, settings: Settings, smoothing: Scalar, warm: Multipliers | None
 ) -> Solved:
     """Solve a problem with bounds. The multipliers are those of the bounds that are held."""
-    given = _arrange(problem, plan, smoothing, warm)
-    (f, (found, active, iterations, solver)), _ = plan.unbatched(_solve, (given, settings))
+
+    def solve(plan: Plan) -> tuple[Factorization | None, tuple]:
+        return plan.unbatched(_solve, (_arrange(problem, plan, smoothing, warm), settings))[0]
+
+    f, (found, active, iterations, solver) = with_variant(solve, plans)
     active = active._replace(smoothing=smoothing)
     solution = _present(problem, found, active, iterations)
     return Solved(solution, f, Options(settings.tol, settings.rescue), solver, active)

@@ -20,9 +20,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._accuracy import regularised
 from .._accuracy.factorization import minimise
-from .._backend.control import count_up, select, until_done, when
+from .._backend.control import Scalar, count_up, select, until_done, when
 from .._backend.float_bits import largest
-from .._backend.products import mul, pad_to, positive_or
+from .._backend.products import pad_to, positive_or
 from .._method.substitution import substitute
 from .._model.kkt import Row, Stage, System, Table, Window, product
 from .._model.lagrangian import FREE, HELD, PAYING
@@ -30,6 +30,8 @@ from .._model.tolerances import precision
 from .program import Entries, Program, Rows, Sides, both_sides
 
 NEW, RUNNING, EVIDENT, CONVERGED, STALLED, INFEASIBLE, LIMIT = map(np.int32, range(7))
+
+LEVELS = (0.5, 0.8, 1.1, 1.4)  # The gap at which to stop is eps to one of these powers.
 
 _TO_BOUNDARY = 0.995
 _CLEAR = 0.2  # A slack or its multiplier is vanishing if a full step leaves less of it.
@@ -54,7 +56,7 @@ class Path(NamedTuple):
 
     point: Point
     predicted: Point  # where a full step towards the solution would lead
-    state: Int[Array, ""]
+    state: Scalar
     iterations: Int[Array, ""]
     steps: Int[Array, ""]  # since the last start
     short: Int[Array, ""]
@@ -65,11 +67,11 @@ class Path(NamedTuple):
 class Orders(NamedTuple):
     """What the caller of `advance` asks for."""
 
-    state: Int[Array, ""]  # NEW to start afresh, or RUNNING
-    level: Int[Array, ""]  # from 0, to stop as soon as the active set is evident, to 2
-    limit: Int[Array, ""]  # on the iterations
-    careful: Int[Array, ""]  # whether to take the rescue's linear solver
-    any_cost: Int[Array, ""]  # whether feasibility is all that matters
+    state: Scalar  # NEW to start afresh, or RUNNING
+    level: Scalar  # among the `LEVELS`; the first also stops as soon as the active set is evident
+    limit: Scalar  # on the iterations
+    careful: Scalar  # whether to take the rescue's linear solver
+    any_cost: Scalar  # whether feasibility is all that matters
 
 
 def _paired(program: Program) -> Bool[Array, "pairs 2 slots width"]:
@@ -104,7 +106,9 @@ def _residual(program: Program, z: Table, nu: Sides, data: Table) -> Table:
         own = product(stage, window.own) - window.ties(stage, system.plan) + data
         return own + pad_to(rows.slope(forces), len(own))
 
-    return system.plan.map(at_stage, (system.stages, program.rows, Window.over(z), data, nu[0] - nu[1]))
+    return system.plan.map(
+        at_stage, (system.stages, program.rows, Window.over(z), data, nu[0] - nu[1])
+    )
 
 
 def _is_certificate(program: Program, point: Point, bound: Sides, size: Array) -> Array:
@@ -161,7 +165,7 @@ def _start(program: Program, z: Table, bound: Sides, strictly: Array) -> tuple[P
     gaps = bound - both_sides(program.values(z))
     violation = largest(jnp.where(program.present, jnp.minimum(gaps, 0), 0))
     primal = jnp.where(usable & (violation > 0), violation, jnp.maximum(violation, 1))
-    gap = primal * jnp.where(usable, primal, positive_or(largest(program.table[:, :d]), 1))
+    gap = primal**2
     if program.smoothing is not None:
         gap = jnp.maximum(gap, program.smoothing)
     s = jnp.where(program.present, jnp.maximum(gaps, primal), 1)
@@ -238,7 +242,7 @@ def _iterate(program: Program, orders: Orders, rescue: bool, path: Path) -> Path
         now, then, count = _total(program, *map(jnp.abs, parts))
         gap = now / jnp.maximum(count, 1)
         centre = gap * jnp.minimum(then / positive_or(now, 1), 1) ** 3
-        excess = jnp.where(paired, parts[0] + length * step.slacks * step.forces - centre, 0)
+        excess = jnp.where(paired, parts[0] + step.slacks * step.forces - centre, 0)
         return select(index == 0, step, predictor), step, excess, gap
 
     passes = count_up(2, predict_then_correct, (point, point, excess_at(point), primal))
@@ -249,8 +253,8 @@ def _iterate(program: Program, orders: Orders, rescue: bool, path: Path) -> Path
     # The stopping rules judge the point before the step, whose predictor is at hand.
     left = 1 + predictor.slacks / point.slacks
     unclear = jnp.where(paired, jnp.minimum(jnp.abs(left), jnp.abs(left - 1)), 0)
-    accuracy = jnp.asarray(limits.eps ** np.array([0.5, 0.75, 1]), s.dtype)[orders.level]
-    feasible = largest(miss / (s + primal)) <= jnp.sqrt(accuracy)
+    accuracy = jnp.asarray(limits.eps ** np.array(LEVELS), s.dtype)[orders.level]
+    feasible = largest(miss / (s + primal)) <= jnp.sqrt(jnp.maximum(accuracy, limits.eps))
     converged = feasible & (largest(unclear) < 1) & (gap <= accuracy * primal * dual)
     evident = (orders.level == 0) & (largest(unclear) < _CLEAR)
     if program.smoothing is not None:
@@ -262,9 +266,11 @@ def _iterate(program: Program, orders: Orders, rescue: bool, path: Path) -> Path
     # On an infeasible problem the steps get ever shorter, and the predicted multipliers explode.
     predicted = point.moved(predictor, 1)
     explodes = largest(predicted.forces[0]) > limits.huge * dual
-    test = functools.partial(_is_certificate, program, predicted, bound, primal)
+    candidate = select(explodes, predicted, point)
+    test = functools.partial(_is_certificate, program, candidate, bound, primal)
     infeasible = when(explodes | (dual > limits.huge * primal), test, jnp.array(False))
-    short = jnp.where((length < _SHORT) & ~explodes, path.short + 1, 0)
+    grows = largest(point.forces[0] + length * step.forces[0]) > 1.1 * largest(nu)
+    short = jnp.where((length < _SHORT) & ~explodes & ~grows, path.short + 1, 0)
     diverged = primal > limits.huge / limits.pivot
     stalled = ~sound | diverged | (short >= _MOST_SHORT) | (path.steps >= _MOST_STEPS)
     state = select(stalled, STALLED, RUNNING)

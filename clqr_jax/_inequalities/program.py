@@ -75,7 +75,7 @@ class Rows:
 
 
 class Program(NamedTuple):
-    """Minimise the cost of `scaled.system` on its equalities, with `both_sides(values) <= bound`."""
+    """Minimise the cost of `scaled.system` on its equalities and `both_sides(values) <= bound`."""
 
     scaled: Scaled  # Its D has further columns, for the bounds.
     eliminations: Elimination
@@ -159,6 +159,7 @@ def prepare(
     # The point of each interval that is nearest to 0 is a datum like any offset.
     nearest = jnp.where(broken, np.nan, jnp.where(empty, 1, jnp.where(ignored, 0, nearest)))
     finite = scaled.finite & jnp.all(jnp.isfinite(rows.G), (1, 2))
+    finite = finite if smoothing is None else finite & jnp.isfinite(smoothing)
     scaled = Scaled(scaled.system, jnp.hstack([scaled.D, jnp.where(empty, LOG_ZERO, D)]), finite)
     least = (
         LOG_ZERO if smoothing is None else jnp.where(smoothing > 0, log(smoothing) >> 1, LOG_ZERO)

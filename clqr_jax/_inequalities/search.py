@@ -28,7 +28,6 @@ from .program import Program
 WARM, INTERIOR, REVISED, EMPTY, DONE = map(np.int32, range(5))
 
 _MOST_REVISIONS = 4  # in a row; they converge fast or not at all
-_LAST_LEVEL = 2
 
 
 class Settings(NamedTuple):
@@ -103,13 +102,15 @@ def _after_round(
     right = solved & (seen.changes == 0) & (seen.off_centre == 0) & unique
 
     in_a_row = select(tried == REVISED, was.in_a_row + 1, 0)
-    revise = solved & ~diagnosis & may_revise & (in_a_row < _MOST_REVISIONS) & (seen.changes > 0)
+    # Where too many bounds are held, the signs of the softened solution show which to let go.
+    telling = solved | (status == Status.INFEASIBLE) & (was.diagnosed > 0) & (was.level > 0)
+    revise = telling & ~diagnosis & may_revise & (in_a_row < _MOST_REVISIONS) & (seen.changes > 0)
     revise &= (tried != REVISED) | (seen.changes <= was.changes)
     diagnose = interior & ~solved & (was.diagnosed == 0)
     source = select(diagnosis & (was.warm > 0), WARM, select(diagnose, EMPTY, INTERIOR))
 
     # The interior-point method goes on to a finer level, and then anew with the other solver.
-    spent = interior & ((state == ip.STALLED) | (was.level == _LAST_LEVEL))
+    spent = interior & ((state == ip.STALLED) | (was.level == len(ip.LEVELS) - 1))
     again = spent | diagnosis & (convex == 0) & (was.diagnosed == 0)
     concave = diagnosis & (status == Status.NOT_CONVEX)
     exhausted = spent & ((was.careful > 0) | (not rescue))
@@ -138,11 +139,8 @@ def _after_round(
 
 def _round(program: Program, settings: Settings, smoothed: Scalar, search: Search) -> Search:
     was, compiled = Tally(*search.tally), program.scaled.system.plan.compiled
-    active, interior, rescue = (
-        was.source != DONE,
-        was.source == INTERIOR,
-        settings.rescue is not None,
-    )
+    active, interior = was.source != DONE, was.source == INTERIOR
+    rescue = settings.rescue is not None
     limit = select(interior, settings.max_iter - was.revisions, 0)
     orders = pack(Orders(was.state, was.level, limit, was.careful, was.any_cost))
     advance = functools.partial(compiled(ip.advance), program, search.path, orders, settings.rescue)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._backend.blocked_scan import BLOCK, block_starts, prepend, suffixes, sweep
+from .._backend.blocked_scan import prepend, suffixes, sweep
 from .._backend.float_bits import largest
 from .._backend.products import mul, pad_to
 from .._model.kkt import Stage, System
@@ -26,7 +26,9 @@ def eliminate_all(
     """Return every stage's elimination, and whether these and the scan tell the same ranks."""
     H_next, m, each = successor_domains(system, tolerances), system.stages.m, jax.vmap(mul)
     k = H_next.shape[1]
-    own, local = jax.vmap(lambda *stage: eliminate(*stage, tolerances, k))(system.stages, H_next)
+    own, local = jax.vmap(lambda stage, H: eliminate(stage, H, tolerances, k))(
+        system.stages, H_next
+    )
     # A stage finds its own domain again, in another basis than the scan gave its predecessor.
     H = prepend(own[0], H_next[:-1])
     to_y, to_h = jnp.split(local.record.operations, [m], axis=1)
@@ -39,16 +41,16 @@ def _costs_to_go(system: System, eliminations: Elimination) -> Float[Array, "blo
     """Return P at the end of every block."""
     n, d = system.stages.n, system.stages.d
     # Each block borrows the state cost of the stage after it, so that R may be singular.
-    lent = system.stages.columns[::BLOCK, d - n : d, d - n :]
+    lent = system.stages.columns[:: system.plan.block, d - n : d, d - n :]
     borrowed = pad_to(lent[1:], len(lent))
-    if len(block_starts(system.plan.slots)) == 1:
+    if system.plan.blocks == 1:
         return borrowed
 
     def extend(later: Interval, entry: tuple[Stage, Elimination]) -> tuple[Interval, None]:
         return later.extend(entry[0].cost, entry[1]), None
 
     start = jax.vmap(Interval.empty)(borrowed)
-    totals, _ = sweep(extend, start, (system.stages, eliminations), reverse=True)
+    totals, _ = sweep(system.plan, extend, start, (system.stages, eliminations), reverse=True)
     stacked = jnp.stack(totals._replace(P=totals.P - lent), axis=1)
     nothing = jnp.stack(Interval.empty(borrowed[-1]))
     beyond = suffixes(lambda a, b: jnp.stack(Interval(*a).compose(Interval(*b))), stacked, nothing)
@@ -65,5 +67,7 @@ def minimise_all(
         return P, tuple(kept)
 
     entering = _costs_to_go(system, eliminations)
-    leaving, kept = sweep(step, entering, (system.stages, eliminations), reverse=True)
-    return *kept, _agree(leaving[1:], entering[:-1])
+    leaving, (minimisers, pivots) = sweep(
+        system.plan, step, entering, (system.stages, eliminations), reverse=True
+    )
+    return minimisers, pivots, _agree(leaving[1:], entering[:-1])

@@ -12,6 +12,7 @@ from .._backend.dense import orthonormalise
 from .._backend.float_bits import largest, most
 from .._backend.products import dot, positive_or
 from .._model.fields import read_arrays
+from .._model.status import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance, or_default, precision
 
 
@@ -34,7 +35,9 @@ class AffineRelation(eqx.Module):
     def __init__(
         self, L: ArrayLike, R: ArrayLike, offset: ArrayLike, *, rank_tol: Tolerance | None = None
     ) -> None:
-        left, right, shift = read_arrays({"L": L, "R": R, "offset": offset}).values()
+        left, right, shift = refuse_derivatives(
+            "AffineRelation", list(read_arrays({"L": L, "R": R, "offset": offset}).values())
+        )
         if left.ndim < 2 or not left.shape[:-1] == right.shape[:-1] == shift.shape:
             raise ValueError(
                 "L, R and offset must have shapes (rows, n_a), (rows, n_b) and (rows,), "
@@ -59,7 +62,9 @@ class AffineRelation(eqx.Module):
                 f"first has R of shape {self.R.shape}, the second L of shape {other.L.shape}."
             )
         tol = RankTolerances.read(rank_tol, self.L.dtype).pivot
-        return _over_stack(compose, self.L.ndim - 2)(self, other, tol)
+        return _over_stack(compose, self.L.ndim - 2)(
+            *refuse_derivatives("AffineRelation.compose", (self, other)), tol
+        )
 
     def contains(
         self, a: ArrayLike, b: ArrayLike, *, tol: Tolerance | None = None

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._backend.blocked_scan import append, block_starts, for_each_block, suffixes, sweep
+from .._backend.blocked_scan import append, for_each_block, suffixes, sweep
 from .._backend.control import when
 from .._backend.dense import orthonormalise
 from .._backend.float_bits import largest
@@ -29,19 +29,16 @@ def base_relation(stage: Stage, tol: Array) -> AffineRelation:
 
 
 def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
-    stages, H_last, slots, tol = (
-        system.stages,
-        system.last_domain,
-        system.plan.slots,
-        tolerances.pivot,
-    )
+    stages, H_last = system.stages, system.last_domain
+    plan, tol = system.plan, tolerances.pivot
     (k, n), join = H_last.shape, functools.partial(compose, tol=tol)
 
     entering = H_last[None]
-    if len(block_starts(slots)) > 1:
+    if plan.blocks > 1:
         unit = jnp.eye(n, dtype=H_last.dtype)
-        start = for_each_block(AffineRelation(unit, -unit, jnp.zeros_like(unit[0])), slots)
+        start = for_each_block(AffineRelation(unit, -unit, jnp.zeros_like(unit[0])), plan)
         totals, _ = sweep(
+            plan,
             lambda later, stage: (join(base_relation(stage, tol), later), None),
             start,
             stages,
@@ -54,7 +51,7 @@ def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "s
     def step(H_next: Array, stage: Stage) -> tuple[Array, Array]:
         return eliminate(stage, H_next, tolerances, k)[0], H_next
 
-    return sweep(step, entering, stages, reverse=True)[1]
+    return sweep(plan, step, entering, stages, reverse=True)[1]
 
 
 def successor_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:

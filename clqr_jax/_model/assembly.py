@@ -15,7 +15,7 @@ from .bounds import Layout
 from .fields import common_dtype
 from .kkt import Stage, Table, split_row
 from .lagrangian import Variables, bound_table
-from .problem import Problem, layout_of
+from .problem import Problem, given_start, layout_of
 from .solution import Multipliers
 
 T = TypeVar("T")
@@ -37,8 +37,9 @@ class Sizes:
     @classmethod
     def of(cls, problem: Problem) -> "Sizes":
         """Read them off the fields."""
-        rows = (field.shape[-2] for field in (problem.C, problem.E, problem.E_N))
-        return cls(problem.horizon, *problem.B.shape[-2:], *rows, layout_of(problem))
+        p, s, s_N = (field.shape[-2] for field in (problem.C, problem.E, problem.E_N))
+        n, m = problem.B.shape[-2:]
+        return cls(problem.horizon, n, m, p, s, s_N, layout_of(problem))
 
     @property
     def d(self) -> int:
@@ -162,7 +163,8 @@ def _table(sizes: Sizes, plan: Plan, by_stage: list[Array], x_N: Array, terminal
 def data_of(problem: Problem, plan: Plan) -> Data:
     """Return b in the problem's own units."""
     by_stage = [getattr(problem, name) for name in "rqcde"]
-    return Data(_table(Sizes.of(problem), plan, by_stage, problem.q_N, problem.e_N), problem.x0)
+    table = _table(Sizes.of(problem), plan, by_stage, problem.q_N, problem.e_N)
+    return Data(table, given_start(problem))
 
 
 def as_data(vector: Variables, sizes: Sizes, plan: Plan) -> Data:

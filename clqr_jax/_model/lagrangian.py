@@ -74,11 +74,11 @@ def _excess(problem: Problem, active: ActiveSet, values: Array) -> Array:
 def bound_cost(problem: Problem, active: ActiveSet, values: Array) -> Float[Array, ""]:
     """Return the penalties and barriers at these `bounded_values`."""
     limits, cost = limits_of(problem, required_layout(problem)), jnp.zeros((), values.dtype)
-    if limits.linear is not None:
+    if limits.linear is not None and limits.quadratic is not None:
         paying = jnp.abs(active.code) == PAYING
         excess = _excess(problem, active, values)
         violation = jnp.where(active.code > 0, excess, -excess)
-        linear, quadratic = (jnp.where(paying, penalty, 0) for penalty in limits[2:])
+        linear, quadratic = (jnp.where(paying, a, 0) for a in (limits.linear, limits.quadratic))
         cost += jnp.sum((linear + quadratic * violation / 2) * violation)
     if active.smoothing is not None and active.distances is not None:
         barred = active.distances > 0

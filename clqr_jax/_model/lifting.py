@@ -189,7 +189,8 @@ class Lifted(NamedTuple):
 
 
 def _lift_bounds(problem: Problem, lifting: Lifting) -> dict[str, Any]:
-    (n, m), extra, fields = problem.B.shape[-2:], lifting.extra, {}
+    (n, m), extra = problem.B.shape[-2:], lifting.extra
+    fields: dict[str, Any] = {}
 
     def lifted(bounds: Bounds, size: int, offset: int, more: int) -> Bounds:
         def part(array: Array | None, fill: float) -> Array | None:
@@ -235,13 +236,8 @@ def _lift_stage_sizes(sizes: StageSizes | None, lifting: Lifting) -> StageSizes 
 def lift(problem: Problem) -> Lifted:
     """Return the equivalent problem that the solver can take."""
     f, lifting, dtype = problem, Lifting.of(problem), problem.A.dtype
-    n, p, extra, rows, stack = (
-        len(f.q_N),
-        lifting.sizes.p,
-        lifting.extra,
-        lifting.mixed,
-        lifting.stack,
-    )
+    n, p, extra, rows = len(f.q_N), lifting.sizes.p, lifting.extra, lifting.mixed
+    stack = lifting.stack
     m, moved, closing = extra + lifting.sizes.m, lifting.count("state"), lifting.count("terminal")
     L, excess, indefinite = {}, {}, jnp.array(False)
     for kind in KINDS:
@@ -275,7 +271,7 @@ def lift(problem: Problem) -> Lifted:
             2, _placed(excess["dynamics"], (n, n), 0, 0), _placed(excess["initial"], (n, n), 0, 0)
         ),
         mixed=mixed(
-            *(excess[kind] for kind in ("mixed", "state", "terminal")), rows, at=((0,), (p,), (0,))
+            excess["mixed"], excess["state"], excess["terminal"], rows, at=((0,), (p,), (0,))
         ),
     )
     lifted = Problem(

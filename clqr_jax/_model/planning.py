@@ -6,16 +6,18 @@ import jax
 import numpy as np
 
 from .._backend.control import runs_at_once
-from .._backend.cpu import fits_one_kernel, on_one_cpu
+from .._backend.cpu import fits_one_kernel
 from .._backend.plan import Plan
+from .._backend.platforms import ACCELERATOR, Variants, has_one_cpu, possible
 from .assembly import Sizes
 from .problem import Problem
 
 Method = Literal["auto", "sequential", "parallel"]
+Plans = Plan | Variants
 
-# On an accelerator each stage of a sweep costs kernel launches, and the scans of the parallel
-# method launch about as many kernels as a sweep over this many stages.
-_LONG_HORIZON = 128
+# On an accelerator each stage of a sweep costs kernel launches. From this horizon on, the scans of
+# the parallel method launch fewer.
+_LONG_HORIZON = 8
 
 # Outside `jit`, horizons share a compiled program by leaving slots unused. Those cost only the
 # time to clear them, which is slight while the stages' matrices fit in a CPU's cache.
@@ -26,25 +28,39 @@ _MOST_ENTRIES = 2**19
 _WORTH_SKIPPING = 4
 
 
-def is_parallel(problem: Problem, method: Method) -> bool:
-    """Resolve "auto"."""
-    if method not in ("auto", "sequential", "parallel"):
-        raise ValueError(f"method must be 'auto', 'sequential' or 'parallel', got {method!r}.")
-    worthwhile = jax.default_backend() != "cpu" and problem.horizon >= _LONG_HORIZON
-    return method == "parallel" or method == "auto" and worthwhile
+def _for_accelerator(problem: Problem, method: Method) -> Plan:
+    if jax.default_backend() == "tpu" and problem.A.dtype == np.float64:
+        raise TypeError(
+            "The problem is float64, which a TPU only emulates, without the bit patterns that "
+            "scaling and the check rest on. Pass float32 data, or solve outside jit on the CPU."
+        )
+    parallel = method == "parallel" or method == "auto" and problem.horizon >= _LONG_HORIZON
+    return Plan(problem.horizon + 2, parallel, accelerated=True)
 
 
-def choose_plan(problem: Problem, method: Method) -> Plan:
-    """Return the fastest way to walk this problem's stages by this method."""
+def _for_cpu(problem: Problem, method: Method, looped: bool) -> Plan:
     sizes = Sizes.of(problem)
-    count, parallel = sizes.N + 2, is_parallel(problem, method)
-    if parallel or not on_one_cpu():
-        return Plan(count, parallel)
+    count = sizes.N + 2
+    if method == "parallel" or not looped or not has_one_cpu():
+        return Plan(count, method == "parallel")
     rows = max(sizes.p + sizes.s, sizes.s_N) + (sizes.bounds.width if sizes.bounds else 0)
     small = fits_one_kernel(sizes.n, sizes.m, rows)
     usual_rows = sizes.s if sizes.n - sizes.s >= _WORTH_SKIPPING else None
     slots = max(_FEWEST_SLOTS, 1 << (count - 1).bit_length())
     shares = sizes.bounds is None and slots * sizes.width * sizes.d <= _MOST_ENTRIES
     if shares and runs_at_once(problem):
-        return Plan(slots, False, True, small, usual_rows, np.int32(count))  # type: ignore[arg-type]
-    return Plan(count, False, True, small, usual_rows)
+        return Plan(slots, looped=True, small=small, usual_rows=usual_rows, used=np.int32(count))
+    return Plan(count, looped=True, small=small, usual_rows=usual_rows)
+
+
+def choose_plan(problem: Problem, method: Method, looped: bool = True) -> Plans:
+    """Return the fastest way to walk this problem's stages, for each platform it may run on."""
+    if method not in ("auto", "sequential", "parallel"):
+        raise ValueError(f"method must be 'auto', 'sequential' or 'parallel', got {method!r}.")
+    plans = [
+        _for_accelerator(problem, method)
+        if kind == ACCELERATOR
+        else _for_cpu(problem, method, looped)
+        for kind in possible(problem)
+    ]
+    return plans[0] if len(plans) == 1 else Variants(*plans)

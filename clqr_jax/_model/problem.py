@@ -6,8 +6,8 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.products import dot, symmetric
@@ -144,13 +144,15 @@ class Problem(eqx.Module):
         """
         ends = {"x0": x0, "Q_N": Q_N, "q_N": q_N, "E_N": E_N, "e_N": e_N}
         fields, sizes = pad_stages(stages, ends)
-        return cls(**{"x0": None, **fields}, **others, horizon=len(sizes.m), _stage_sizes=sizes)
+        given: dict[str, Any] = {"x0": None, **fields}
+        return cls(**given, **others, horizon=len(sizes.m), _stage_sizes=sizes)
 
     def replace(self, **fields: Any) -> "Problem":
         """Return a copy with other values for some fields or for `horizon`.
 
-        `None` clears a field, and bounds take their matrices along. A stack of N+1 replaces the terminal field too. Where the number
-        of rows changes, the fields of those rows that are zero follow.
+        `None` clears a field, and bounds take their matrices along. A stack of N+1 replaces the
+        terminal field too. Where the number of rows changes, the fields of those rows that are
+        zero follow.
         """
         for name in fields:
             if name not in FIELDS and name != "horizon":
@@ -260,6 +262,12 @@ def limits_of(problem: Problem, layout: Layout) -> Limits:
     groups = [getattr(problem, name) for name in GROUPS]
     fixed = problem.x0 is not None and getattr(problem.softness, "initial", None) is None
     return Limits.of(groups, layout, problem.horizon, start=fixed)
+
+
+def given_start(problem: Problem) -> Float[Array, " n"]:
+    """Return the x0 of a problem whose start is not free."""
+    assert problem.x0 is not None
+    return problem.x0
 
 
 def refuse(problem: Problem, function: str, *features: str) -> None:

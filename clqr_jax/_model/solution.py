@@ -92,9 +92,10 @@ class Solution(eqx.Module):
     residual: Float[Array, ""]
     failed_stage: Int[Array, ""]
     _iterations: Int[Array, ""] | None = None  # Without bounds, there is no such leaf.
+    _smoothed: tuple[()] | None = None  # a flag without a leaf
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_iterations": None} | state)  # Format 1 does not have it.
+        vars(self).update({"_iterations": None, "_smoothed": None} | state)  # Not in format 1.
 
     @property
     def iterations(self) -> Int[Array, ""]:
@@ -107,7 +108,7 @@ class Solution(eqx.Module):
         return self.status == Status.SOLVED
 
     def shifted(self) -> "Solution":
-        """Return it one stage on, with the last stage repeated: a `warm_start` for the next step."""
+        """Return it one stage on, with the last stage repeated: the next `warm_start`."""
         return _shifted(self)
 
     def unpad(self, problem: Problem) -> Unpadded:

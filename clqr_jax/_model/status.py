@@ -128,3 +128,17 @@ def _raise_when_run(result: T, status: Int[Array, ""], stage: Int[Array, ""] | N
     ok = when(worst >= _STAGES, call_back, jnp.array(True))
     # Every value and every derivative now depends on the check, so `jit` cannot drop it.
     return select(ok, result, jax.tree.map(jnp.zeros_like, result))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_derivatives(name: str, tree: T) -> T:
+    """Return the input, and raise if it is differentiated, rather than give a silent zero."""
+    return tree
+
+
+@refuse_derivatives.defjvp
+def _refuse(name: str, primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError(
+        f"{name} rests on rank decisions and has no derivative. Differentiate solve, policy or "
+        "kkt_residual, or wrap the arguments in jax.lax.stop_gradient."
+    )

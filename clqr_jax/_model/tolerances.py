@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class Precision(NamedTuple):
 
 
 @functools.cache
-def precision(dtype: DTypeLike) -> Precision:
+def precision(dtype: Any) -> Precision:
     """Return the thresholds for float32 or float64."""
     promised = {"float64": (1e-10, 1e-7), "float32": (1e-4, 2e-3)}
     if (name := jnp.dtype(dtype).name) not in promised:

@@ -123,5 +123,10 @@ def test_second_derivatives():
 
 def test_building_blocks_refuse_derivatives():
     p = problem(regular())
-    with pytest.raises(TypeError, match="stop_gradient"):
-        jax.grad(lambda R: clqr.policy(p.replace(R=R)).K.sum())(p.R)
+    with pytest.raises(TypeError, match=r"reduce rests on rank decisions.*stop_gradient"):
+        jax.grad(lambda R: clqr.reduce(p.replace(R=R)).constant)(p.R)
+    with pytest.raises(TypeError, match="AffineRelation rests on rank decisions"):
+        jax.grad(lambda L: clqr.AffineRelation(L, L, L[0]).offset.sum())(np.eye(2))
+    relation = clqr.AffineRelation(np.eye(2), np.eye(2), np.ones(2))
+    with pytest.raises(TypeError, match="compose rests on rank decisions"):
+        jax.grad(lambda first: first.compose(relation).offset.sum())(relation)

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 import reference
+from problems import METHODS, assert_close, assert_solves, hide_a_decaying_mode, make, problem
+
+import clqr_jax as clqr
 from clqr_jax._accuracy.answer import assemble
 from clqr_jax._accuracy.safeguard import pose
 from clqr_jax._backend.float_bits import unscale
 from clqr_jax._method.substitution import substitute
 from clqr_jax._model.assembly import as_variables
-from problems import METHODS, assert_close, assert_solves, hide_a_decaying_mode, make, problem
-
-import clqr_jax as clqr
 
 
 def eliminate_and_substitute(f, method):

@@ -9,7 +9,6 @@ from jax.extend import core
 from problems import METHODS, problem, regular
 
 import clqr_jax as clqr
-from clqr_jax._model.planning import is_parallel
 
 
 def loss(p, method, **options):
@@ -68,13 +67,3 @@ def test_export_for_accelerators(method):
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert not re.findall(r"custom_call @\w+", text)  # no callback, LAPACK or cuSOLVER
-
-
-@pytest.mark.parametrize(
-    ("backend", "horizon", "parallel"),
-    [("cpu", 10**5, False), ("gpu", 20, False), ("gpu", 2000, True)],
-)
-def test_auto_method(monkeypatch, backend, horizon, parallel):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    p = clqr.Problem(A=[[1.0]], B=[1.0], x0=[0], horizon=horizon)
-    assert is_parallel(p, "auto") == parallel

@@ -1,0 +1,82 @@
+"""Choices that follow the platform which the code is compiled for.
+
+While tracing on a host with an accelerator, that is not known yet: the data, or
+`jax.default_device`, may send the program to the CPU. So both variants are traced, and JAX drops
+one when it lowers. A host with a CPU alone traces one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import PyTree
+
+from .sharding import vary_together
+
+T = TypeVar("T")
+
+CPU, ACCELERATOR = "cpu", "accelerator"
+
+
+class Variants(NamedTuple):
+    """Something for each kind of platform."""
+
+    cpu: Any
+    accelerator: Any
+
+
+def available() -> tuple[str, ...]:
+    """Return the kinds of platform that this process has."""
+    if jax.default_backend() == "cpu":
+        return (CPU,)
+    try:
+        jax.devices("cpu")
+    except RuntimeError:
+        return (ACCELERATOR,)
+    return CPU, ACCELERATOR
+
+
+def possible(data: PyTree) -> tuple[str, ...]:
+    """Return the kinds of platform on which operations on these arrays may run."""
+    if len(kinds := available()) == 1:
+        return kinds
+    arrays = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)]
+    if any(isinstance(a, jax.core.Tracer) for a in [*arrays, lax.stop_gradient(arrays[0])]):
+        return kinds
+    placed = next((array for array in arrays if array.committed), None)
+    placed = jnp.zeros(()) if placed is None else placed  # This goes to the default device.
+    return (CPU,) if next(iter(placed.devices())).platform == "cpu" else (ACCELERATOR,)
+
+
+def has_one_cpu() -> bool:
+    """Whether on a CPU there is no other device to wait for or to agree with."""
+    return jax.device_count("cpu") == 1
+
+
+def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:
+    """Call one of two functions whose results have the same shapes."""
+    if len(kinds := available()) == 2:
+        return lax.platform_dependent(cpu=on_cpu, default=on_accelerator)
+    return on_cpu() if CPU in kinds else on_accelerator()
+
+
+def with_variant(function: Callable[[Any], tuple[Any, T]], given: Any) -> tuple[Any, T]:
+    """Call a function on the platform's own one of some `Variants`, or else on what is given.
+
+    Its first result may differ in shape between platforms. That comes back as `Variants` too, with
+    zeros for the platform that is not used.
+    """
+    if not isinstance(given, Variants):
+        return function(given)
+    calls = [jax.jit(lambda variant=variant: function(variant), inline=True) for variant in given]
+    shapes = [call.eval_shape()[0] for call in calls]
+
+    def branch(index: int) -> tuple[Variants, T]:
+        own, common = calls[index]()
+        kept = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+        kept[index] = own
+        return vary_together((Variants(*kept), common))
+
+    return lax.platform_dependent(cpu=lambda: branch(0), default=lambda: branch(1))
