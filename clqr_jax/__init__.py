@@ -7,7 +7,7 @@ Linear Equality-Constrained LQR Problems".
 import importlib
 from types import ModuleType
 
-from . import _pickles
+from . import _exports, _pickles
 from ._accuracy.factorization import Factorization
 from ._api.factor import factor
 from ._api.feasible_domains import FeasibleDomains, feasible_domains
@@ -54,6 +54,7 @@ __all__ = [
 
 _pickles.use_public_paths(__name__, __all__)
 _pickles.keep_old_paths(__name__)
+_exports.register(__name__, __all__)
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array
 
-from . import FeasibleDomains, Problem, Solution, Status, feasible_domains, kkt_residual
+from . import Bounds, FeasibleDomains, Problem, Solution, Status, feasible_domains, kkt_residual
 
 try:
     import matplotlib.pyplot as plt
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
@@ -50,17 +51,41 @@ def _shade(ax: Axes, stages: np.ndarray, **style: object) -> None:
         ax.axvspan(start - 0.5, stop - 0.5, linewidth=0, zorder=0, **options)  # type: ignore[arg-type]
 
 
-def _constrained(problem: Problem) -> np.ndarray:
-    """Return which of the N+1 stages have a row that is not zero."""
+def _constrained(problem: Problem, solution: Solution) -> np.ndarray:
+    """Return which of the N+1 stages have an equality, or a general bound that is active."""
     fields = problem.C, problem.D, problem.E
     rows = sum(np.broadcast_to(np.any(np.asarray(f), (-2, -1)), problem.horizon) for f in fields)
-    return np.append(np.asarray(rows) > 0, np.any(np.asarray(problem.E_N)))
+    flags, y = (
+        np.append(np.asarray(rows) > 0, np.any(np.asarray(problem.E_N))),
+        solution.multipliers,
+    )
+    if y.g_bounds is not None:
+        flags[:-1] |= np.any(np.asarray(y.g_bounds), 1)
+    flags[-1] |= y.g_N_bounds is not None and np.any(np.asarray(y.g_N_bounds))
+    return flags
+
+
+def _draw_bounds(ax: Axes, line: Line2D, bounds: Bounds, forces: np.ndarray, j: int) -> None:
+    """Dash the bounds of one component in its colour, and circle the stages where they act."""
+    values, colour = np.asarray(line.get_ydata()), line.get_color()
+    for side in bounds.lower, bounds.upper:
+        limit = np.broadcast_to(side, forces.shape)[:, j]
+        limit = np.pad(limit, (0, len(values) - len(limit)), "edge")
+        # A bound far beyond the trajectory would flatten the picture.
+        limit[np.abs(limit) > 10 * np.abs(values).max()] = np.nan
+        if not np.isnan(limit).all():
+            ax.plot(limit, "--", color=colour, linewidth=0.8, drawstyle=line.get_drawstyle())
+    if len(active := np.flatnonzero(forces[:, j])):
+        label = None if "at a bound" in ax.get_legend_handles_labels()[1] else "at a bound"
+        ax.plot(active, values[active], "o", color=colour, markersize=4, mfc="white", label=label)
 
 
 def _components(
     ax: Axes,
     values: Array,
     constrained: np.ndarray,
+    bounds: Bounds | None,
+    forces: Array | None,
     letter: str,
     components: Sequence[int] | None,
     labels: Sequence[str] | None,
@@ -72,8 +97,11 @@ def _components(
     columns = np.asarray(values).T
     if letter == "u":  # A control is held until the next stage.
         columns = np.hstack([columns, columns[:, -1:]])
+    style = "steps-post" if letter == "u" else "default"
     for j, name in zip(chosen, names, strict=True):
-        ax.plot(columns[j], label=name, drawstyle="steps-post" if letter == "u" else "default")
+        (line,) = ax.plot(columns[j], label=name, drawstyle=style)
+        if bounds is not None:
+            _draw_bounds(ax, line, bounds, np.asarray(forces), j)
     _shade(ax, constrained, color="0.85", label="constrained")
     return _legend(ax)
 
@@ -86,10 +114,11 @@ def states(
     components: Sequence[int] | None = None,
     labels: Sequence[str] | None = None,
 ) -> Axes:
-    """Draw the states, or some components of them, with the constrained stages shaded."""
+    """Draw the states, or some of them, with their bounds. Constrained stages are shaded."""
     _check_plottable(solution)
+    ax, bounds = _axes(ax, "state"), (problem.x_bounds, solution.multipliers.x_bounds)
     return _components(
-        _axes(ax, "state"), solution.x, _constrained(problem), "x", components, labels
+        ax, solution.x, _constrained(problem, solution), *bounds, "x", components, labels
     )
 
 
@@ -101,10 +130,12 @@ def controls(
     components: Sequence[int] | None = None,
     labels: Sequence[str] | None = None,
 ) -> Axes:
-    """Draw the controls, or some components of them, with the constrained stages shaded."""
+    """Draw the controls, or some of them, with their bounds. Constrained stages are shaded."""
     _check_plottable(solution)
-    ax = _axes(ax, "control")
-    return _components(ax, solution.u, _constrained(problem), "u", components, labels)
+    ax, bounds = _axes(ax, "control"), (problem.u_bounds, solution.multipliers.u_bounds)
+    return _components(
+        ax, solution.u, _constrained(problem, solution), *bounds, "u", components, labels
+    )
 
 
 def feasible_dimension(problem: Problem | FeasibleDomains, ax: Axes | None = None) -> Axes:
@@ -127,9 +158,13 @@ def residuals(problem: Problem, solution: Solution, ax: Axes | None = None) -> A
     r = kkt_residual(problem, solution.x, solution.u, solution.multipliers)
     ax = _axes(ax, "KKT residual")
     for name, values in r._asdict().items():
+        if values is None:
+            continue
         largest = np.abs(np.atleast_2d(values)).max(axis=1, initial=0)
-        stages = np.arange(len(largest)) + (problem.horizon if name == "terminal" else 0)
+        stages = np.arange(len(largest)) + (
+            problem.horizon if name in ("terminal", "g_N_bounds") else 0
+        )
         if largest.any():
             shown = largest > 0
-            ax.semilogy(stages[shown], largest[shown], ".", label=name.replace("_", " in "))
+            ax.semilogy(stages[shown], largest[shown], ".", label=name.replace("y_", "y in "))
     return _legend(ax)

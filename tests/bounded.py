@@ -34,8 +34,9 @@ def around_a_feasible_trajectory(seed=0, width=1.0, soft=False, f=None):
     f = f | {"G_x": rng.standard_normal((N, k, n)), "G_u": rng.standard_normal((N, k, m))}
     f["G_N"] = rng.standard_normal((1, n))
     for group, centre in values(f, x, u).items():
-        f[f"{group}.lower"] = centre - width * rng.uniform(0.2, 1, centre.shape)
-        f[f"{group}.upper"] = centre + width * rng.uniform(0.2, 1, centre.shape)
+        room = (0.05, 0.3) if group == "u" else (0.1, 0.7)
+        f[f"{group}.lower"] = centre - width * rng.uniform(*room, centre.shape)
+        f[f"{group}.upper"] = centre + width * rng.uniform(*room, centre.shape)
     if soft:
         f["x.lower"], f["x.upper"] = f["x.lower"] + 0.8 * width, f["x.upper"] + 0.5 * width
         f["x.lower"] = np.minimum(f["x.lower"], f["x.upper"] - 0.01)

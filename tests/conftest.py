@@ -23,3 +23,16 @@ os.environ.update(
     MPLBACKEND="Agg",
     OPENBLAS_NUM_THREADS="1",
 )
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-accelerator", action="store_true", help="run the program for a GPU, on the CPU"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--as-accelerator"):
+        from clqr_jax._backend import platforms  # JAX must not be imported before its settings.
+
+        platforms.available = lambda: (platforms.ACCELERATOR,)

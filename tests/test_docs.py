@@ -19,7 +19,7 @@ def examples(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda p: p.name)
 def test_examples(page):
     namespace = {}
-    with jax.enable_x64(False):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         for example in examples(page):
             exec(compile(example, str(page), "exec"), namespace)
     assert "clqr" in namespace

@@ -1,5 +1,6 @@
 """The plots show the numbers they are given."""
 
+import bounded
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -32,6 +33,19 @@ def test_trajectories_with_constrained_stages(ax, draw, field):
     assert [patch.get_x() + 0.5 for patch in ax.patches] == [10, N]
     with pytest.raises(ValueError, match="INFEASIBLE"):
         draw(problem(f), solve(f | {"e": f["e"] + 1}), ax)
+
+
+def test_bounds_and_the_stages_at_them(ax):
+    f = bounded.around_a_feasible_trajectory()
+    p = bounded.problem(f)
+    solution = clqr.solve(p)
+    plot.controls(p, solution, ax, components=[1])
+    _, lower, upper, circles = ax.lines
+    for line, name in (lower, "u.lower"), (upper, "u.upper"):
+        np.testing.assert_array_equal(line.get_ydata()[:-1], f[name][:, 1])
+    at_one = (solution.u == f["u.lower"]) | (solution.u == f["u.upper"])
+    np.testing.assert_array_equal(circles.get_xdata(), np.flatnonzero(at_one[:, 1]))
+    assert plot.states(p, solution, ax) is plot.residuals(p, solution, ax)
 
 
 def test_feasible_dimension(ax):

@@ -107,7 +107,8 @@ def scale_data(
         sizes = log(row)
         spoilt = ~(finite & is_finite(sizes, dtype))
         contradictory = (factors == LOG_ZERO) & ~is_zero(sizes)
-        return jnp.stack([sizes + factors, spoilt * (slots - slot), contradictory * (slot + 1)])
+        places = jnp.where(spoilt, slots - slot, 0), jnp.where(contradictory, slot + 1, 0)
+        return jnp.stack([sizes + factors, *places])
 
     found = system.plan.max(inspect, (INDEX, data.table, D, finite), 3, D.shape[1])
     size, spoilt, contradictory = jnp.max(found, 1)

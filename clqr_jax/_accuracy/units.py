@@ -69,7 +69,7 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
     """Follow the changes along the horizon. Return weights, and the mean stage under them."""
     plan, (n, m) = matrices.plan, matrices.fields["B"].shape[-2:]
     costs = plan.map(lambda slot: _from_cost(matrices.stage(slot)), matrices.slots)
-    in_use = jnp.arange(plan.slots)[:, None] < plan.count
+    in_use = jnp.arange(plan.slots, dtype=np.int32)[:, None] < plan.count
 
     def sweep(_: Array, state: tuple) -> tuple:
         weights, means = state[0], state[-1]

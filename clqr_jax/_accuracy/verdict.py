@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend.control import Scalar, greater, select
+from .._backend.control import Scalar, as_count, greater, select
 from .._backend.float_bits import LOG_ZERO, OCTAVE
 from .._model.status import Status
 from .._model.tolerances import Precision
@@ -76,6 +76,7 @@ class Progress(NamedTuple):
     residual: Scalar
     flat: Scalar  # whether every weight so far has found zero curvature
     weak_controls: Scalar  # whether any has found these
+    strained: Scalar  # whether the first weight led to a trajectory well beyond the data
 
 
 def begin(brief: Brief, request: Request, rescue: bool) -> Progress:
@@ -137,8 +138,8 @@ class Judge(NamedTuple):
             missed=now.slot,
             trajectory=now.trajectory,
             unknowns=greater(now.unknowns, np.int32(0)),
-            stationary=(now.dual_error <= brief.tol) & (error <= self.error_tol),
-            overflows=now.unscaled + brief.beta >= self.largest,
+            stationary=as_count((now.dual_error <= brief.tol) & (error <= self.error_tol)),
+            overflows=as_count(now.unscaled + brief.beta >= self.largest),
         )
         # The first solution's error is itself a sample of what rounding can do.
         plain = direct & (brief.weak == 0) & (on.first_error <= self.error_tol) & self._solves(on)
@@ -150,9 +151,18 @@ class Judge(NamedTuple):
     def _after_probe(self, on: Progress, now: Figures) -> Progress:
         moved = select(self.request.derivative, LOG_ZERO, now.change - on.trajectory)
         # A huge trajectory that rounding does not move is the work of weak controls, which no
-        # certificate tells from none.
-        weak = (on.trajectory > log_of(self.limits.huge)) & (moved < -3 * OCTAVE)
-        on = on._replace(weak_controls=(on.weak_controls > 0) | weak)
+        # certificate tells from none. But the factors' own rounding acts as a control of gain eps.
+        # What that explains counts only if the first weight already strained the trajectory.
+        eps, spare = log_of(self.limits.eps), 3 * OCTAVE
+        explained = on.trajectory >= -eps - spare
+        for solver, power in enumerate(WEIGHTS, 1):
+            reach = round((1 - 2 * power) * eps) + spare
+            explained |= (power < 1) & (on.solver == solver) & (on.trajectory <= reach)
+        strained = (on.strained > 0) | (on.solver == 1) & (on.trajectory > spare)
+        weak = (on.trajectory > log_of(self.limits.huge)) & (moved < -spare)
+        weak &= strained | ~explained
+        on = on._replace(strained=as_count(strained))
+        on = on._replace(weak_controls=as_count((on.weak_controls > 0) | weak))
         return on._replace(phase=DEPENDENCE, steps=0, error=greater(on.error, moved))
 
     def _after_dependence(
@@ -183,7 +193,7 @@ class Judge(NamedTuple):
         status, slot = select(concave, (Status.NOT_CONVEX, curvature.concave), verdict)
         phase = select(last | concave, DONE, REFINE)
         moved_on = on._replace(phase=phase, solver=on.solver + 1, steps=0, trajectory=0, unknowns=0)
-        moved_on = moved_on._replace(status=status, slot=slot, flat=flat)
+        moved_on = moved_on._replace(status=status, slot=slot, flat=as_count(flat))
         return select(dependent | stalled, select(solved, self._solved(on), moved_on), on)
 
     def _solves(self, on: Progress) -> Scalar:

@@ -120,7 +120,7 @@ def _in_own_units(H: Array, h: Array, units: Array) -> tuple[Array, Array, Array
     n = len(units)
     rows = H / positive_or(units, jnp.inf)[None]
     equations = jnp.hstack([rows, h[:, None]]) / positive_or(jax.vmap(largest)(rows), 1)[:, None]
-    padded = jnp.eye(n, n + 1, dtype=H.dtype) * (units == 0)[:, None]
+    padded = jnp.where((units == 0)[:, None], jnp.eye(n, n + 1, dtype=H.dtype), 0)
     basis = orthonormalise(jnp.vstack([equations, padded]), n, 0.0).basis(n)
     H, h = basis[:, :n], basis[:, n]
     return H, h, projector_basis(jnp.eye(n, dtype=H.dtype) - mul(H.T, H)).T, -mul(h, H)

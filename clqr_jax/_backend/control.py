@@ -79,6 +79,11 @@ def select(condition: Scalar, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
+def as_count(flag: Scalar) -> Scalar:
+    """Return a flag as the integer that `pack` would make of it."""
+    return flag.astype(np.int32) if is_traced(flag) else np.int32(flag)
+
+
 def greater(a: Scalar, b: Scalar) -> Scalar:
     """Return the greater of two scalars; `a` if either is NaN."""
     return select(b > a, b, a)

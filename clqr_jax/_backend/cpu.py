@@ -98,11 +98,12 @@ def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.cache
-def member_by_member(function: Callable[..., Any]) -> Callable[..., Any]:
+def member_by_member(function: Callable[..., Any], small: bool) -> Callable[..., Any]:
     """Make `vmap` a loop whenever the first argument is batched.
 
     A sweep over one problem stays in cache and skips what that problem does not need. The
-    function returns a pair, whose first half depends on the first argument alone.
+    function returns a pair, whose first half depends on the first argument alone. If
+    `small`, it is compiled `as_one_kernel`.
     """
 
     def batch(merge: Callable[..., Any], own: list[Array], flags: list) -> tuple[PyTree, PyTree]:
@@ -111,5 +112,5 @@ def member_by_member(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.vmap(lambda leaves: staged(*merge(leaves)), 0, (None, 0))(own), (False, True)
 
     staged = jax.jit(function)
-    wrapped = _with_batching_rule(staged, batch)
+    wrapped = _with_batching_rule(as_one_kernel(function) if small else staged, batch)
     return wrapped

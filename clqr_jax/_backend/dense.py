@@ -72,18 +72,18 @@ def orthonormalise(
         best = place_of_largest(jnp.where(live, keys, 0))
         length = jnp.where(entry(live, best), jnp.sqrt(entry(lengths, best)), jnp.inf)
         # A true division, so that a row along one axis comes out exact.
-        pivot = entry(rows, best - count * (best >= count)) / length
+        pivot = entry(rows, jnp.where(best >= count, best - count, best)) / length
         return Echelon(rows, role), found, jnp.where(entry(live, best), best, -1), pivot
 
     def step(_: Array, state: tuple) -> tuple:
         (rows, role), found, best, pivot = state
         main = best < count
-        chosen = index == best - count * ~main
+        chosen = index == jnp.where(main, best, best - count)
         shares = mul(rows[:, :both], jnp.where(is_main == main, pivot[:both], 0))
         shares = jnp.where(main & (role == _LEADING), 0, shares)
         rows = jnp.where(chosen[:, None], pivot[None], rows - shares[:, None] * pivot[None])
         role = jnp.where(chosen, jnp.where(main, found, _LEADING), role)
-        return with_next_pivot(rows, role, found + main)
+        return with_next_pivot(rows, role, found + jnp.int32(main))
 
     steps, unused = min(count, both), jnp.full_like(index, _UNUSED)
     if steps == 0:

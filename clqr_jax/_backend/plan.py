@@ -167,8 +167,8 @@ class Plan:
         """Call a function, under `vmap` `member_by_member` where that is faster."""
         if not is_traced(args):
             return function(*args)
-        function = as_one_kernel(function) if self.small else function
-        return (member_by_member(function) if self.looped else function)(*vary_together(args))
+        function = member_by_member(function, self.small) if self.looped else function
+        return function(*vary_together(args))
 
 
 def _at(leaf: Any, t: Int[Array, ""]) -> Array:

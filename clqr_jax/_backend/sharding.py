@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax import lax
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -60,3 +60,20 @@ def partitioned_by_compiler(function: Callable[P, T]) -> Callable[P, T]:
             return freed(arrays)
 
     return wrapped
+
+
+def call_on_every_device(callback: Callable[[Any], Any], value: Array) -> Bool[Array, ""]:
+    """Call a function that raises, from each device. Use the result to keep the call alive.
+
+    JAX would call back from one device alone. Once that raised, the others would wait for it in
+    their next exchange, until the process aborts.
+    """
+    if jax.device_count() == 1 or jax.default_backend() == "tpu":  # A TPU has no other kind.
+        return jax.pure_callback(callback, jax.ShapeDtypeStruct((), bool), value)
+
+    @partitioned_by_compiler
+    def call(value: Array) -> Array:
+        jax.debug.callback(callback, value, partitioned=True)
+        return value != value
+
+    return call(value)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.flatten_util import ravel_pytree
@@ -139,6 +140,9 @@ def _onto_fields(
 
 
 def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Inputs, None]:
+    if saved[2].x.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
+        with jax.enable_x64(True):  # The solve ran in that context, which has ended since.
+            return _pull_back(throw, saved, cotangent)
     parts, solved, z = saved
     given = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
     adjoint, on_objective = _with_zeros(given, (z, solved.solution.objective))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from .._accuracy.factorization import Factorization
 from .._accuracy.safeguard import Outcome, solve_checked
 from .._accuracy.verdict import WEIGHTS, Request
-from .._backend.control import Scalar, is_traced, pack, select, to_host, until_done, when
+from .._backend.control import Scalar, as_count, is_traced, pack, select, to_host, until_done, when
 from .._model.kkt import Table
 from .._model.status import Status
 from .._model.tolerances import RankTolerances
@@ -119,15 +119,15 @@ def _after_round(
     claims = diagnosis & (hopeless | concave) | interior & singular | right
     now = was._replace(
         source=select(revise, REVISED, select(concave, INTERIOR, source)),
-        warm=(was.warm > 0) & (revise | diagnosis),
+        warm=as_count((was.warm > 0) & (revise | diagnosis)),
         revisions=was.revisions + select(revise, 1, 0),
         in_a_row=in_a_row,
         changes=seen.changes,
-        diagnosed=(was.diagnosed > 0) | diagnosis,
+        diagnosed=as_count((was.diagnosed > 0) | diagnosis),
         state=select(exhausted, ip.STALLED, select(again | concave, ip.NEW, was.state)),
         level=select(again, 0, was.level + select(interior, 1, 0)),
-        careful=(was.careful > 0) | again & rescue,
-        any_cost=concave,
+        careful=as_count((was.careful > 0) | again & rescue),
+        any_cost=as_count(concave),
         status=select(claims, status, select(interior, Status.INACCURATE, was.status)),
         slot=select(claims, outcome.slot, select(interior, -1, was.slot)),
         residual=select(solved & ~right, was.residual, outcome.residual),
@@ -161,7 +161,7 @@ def _round(program: Program, settings: Settings, smoothed: Scalar, search: Searc
     code, z, counts = compiled(review)(program, trial.code, outcome.z, path.point)
 
     seen = Review(*to_host(counts))
-    seen = seen._replace(off_centre=(seen.off_centre > 0) | (source == EMPTY) & smoothed)
+    seen = seen._replace(off_centre=seen.off_centre + as_count((source == EMPTY) & smoothed))
     may_revise = iterations + was.revisions < settings.max_iter
     now = _after_round(was, (state, convex, strictly, may_revise), source, outcome, seen, rescue)
     limited = select(was.any_cost > 0, was.status, Status.ITERATION_LIMIT)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Int
 
 from .._backend.control import max_over_members, select, when
+from .._backend.sharding import call_on_every_device
 
 T = TypeVar("T")
 
@@ -124,8 +125,7 @@ def _raise_when_run(result: T, status: Int[Array, ""], stage: Int[Array, ""] | N
         return np.True_
 
     worst = max_over_members(status * _STAGES + (0 if stage is None else stage + 1))
-    call_back = functools.partial(jax.pure_callback, report, jax.ShapeDtypeStruct((), bool), worst)
-    ok = when(worst >= _STAGES, call_back, jnp.array(True))
+    ok = when(worst >= _STAGES, lambda: call_on_every_device(report, worst), jnp.array(True))
     # Every value and every derivative now depends on the check, so `jit` cannot drop it.
     return select(ok, result, jax.tree.map(jnp.zeros_like, result))
 

@@ -14,7 +14,8 @@ class QuadraticCost(eqx.Module):
 
     The parameters are any real numbers, `QuadraticCost.size(n, m, diagonal=...)` of them, so
     they can be trained directly or come out of a network. They fill a triangular factor of the
-    joint Hessian, whose diagonal goes through a softplus; `floor` is added to R's diagonal.
+    joint Hessian, whose diagonal goes through a softplus. `floor` is added to R's diagonal; if it
+    is 0, the floor follows R and stays below a billionth of it.
     A leading axis on the parameters gives each stage its own cost.
     """
 
@@ -34,8 +35,8 @@ class QuadraticCost(eqx.Module):
             raise ValueError(
                 f"parameters has shape {given.shape}, expected ({size},) or (N, {size})."
             )
-        if not floor > 0:
-            raise ValueError(f"floor must be positive to keep R definite, got {floor}.")
+        if not floor >= 0:
+            raise ValueError(f"floor must be at least 0, got {floor}.")
         self.parameters = given.astype(_working_dtype(given))
         self.n, self.m, self.diagonal, self.floor = int(n), int(m), diagonal, float(floor)
 
@@ -58,8 +59,7 @@ class QuadraticCost(eqx.Module):
         hessian, m = _joint_hessian(Q, R, M)
         if diagonal and np.any(hessian != np.diag(np.diag(hessian))):
             raise ValueError("diagonal=True needs diagonal Q and R, and no M.")
-        least = np.linalg.eigvalsh(hessian[:m, :m]).min(initial=np.inf)
-        if least <= 0:
+        if np.linalg.eigvalsh(hessian[:m, :m]).min(initial=np.inf) <= 0:
             raise ValueError("R must be positive definite.")
         values, vectors = np.linalg.eigh(hessian)
         if values[0] < -100 * jnp.finfo(dtype).eps * values[-1]:
@@ -72,7 +72,7 @@ class QuadraticCost(eqx.Module):
         inverse_softplus = scales + np.log(-np.expm1(-scales))
         below = np.zeros(0) if diagonal else root[np.tril_indices(len(root), -1)]
         parameters = jnp.asarray(np.concatenate([inverse_softplus, below]), dtype)
-        return cls(parameters, len(root) - m, m, diagonal=diagonal, floor=1e-10 * min(least, 1))
+        return cls(parameters, len(root) - m, m, diagonal=diagonal, floor=0)
 
     @property
     def hessian(self) -> Float[Array, "*N d d"]:
@@ -112,9 +112,9 @@ class QuadraticCost(eqx.Module):
             hessian = jnp.matmul(root, root.T, precision="highest")
             # The relative margin outweighs the rounding of the product.
             margin = 2 * d * jnp.finfo(dtype).eps * jnp.diag(hessian)
-            return hessian + jnp.diag(
-                margin + jnp.asarray(self.floor * (np.arange(d) < self.m), dtype)
-            )
+            # The cap is the floor that leaf files of format 1 were trained with, from the identity.
+            floor = self.floor or jnp.clip(1e-9 * jnp.diag(hessian), jnp.finfo(dtype).tiny, 1e-10)
+            return hessian + jnp.diag(margin + jnp.where(np.arange(d) < self.m, floor, 0))
 
         return jnp.vectorize(one_stage, signature="(k)->(d,d)")(self.parameters)
 

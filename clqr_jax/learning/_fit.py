@@ -32,6 +32,7 @@ def imitation_loss(
     x: Float[Array, "batch N+1 n"],
     u: Float[Array, "batch N m"],
     method: Method = "auto",
+    smoothing: float = 0.0,
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Return the mean squared error of states plus that of controls, and the number of failures.
 
@@ -39,15 +40,19 @@ def imitation_loss(
     first state. One whose solve fails, or that is not finite, is left out and counted.
     """
 
-    def one(states: Array, controls: Array) -> tuple[Array, Array]:
-        usable = jnp.all(jnp.isfinite(states)) & jnp.all(jnp.isfinite(controls))
-        states, controls = (jnp.where(usable, part, 0) for part in (states, controls))
-        solution = solve(model.apply(problem.replace(x0=states[0])), method, throw=False)
+    # Another demonstration stands in for one that is not finite, so that the model sees no NaN.
+    finite = jnp.all(jnp.isfinite(x), (1, 2)) & jnp.all(jnp.isfinite(u), (1, 2))
+    stand_ins = [jnp.nan_to_num(shown[jnp.argmax(finite)]) for shown in (x, u)]
+
+    def one(usable: Array, *shown: Array) -> tuple[Array, Array]:
+        states, controls = (jnp.where(usable, *pair) for pair in zip(shown, stand_ins, strict=True))
+        own = model.apply(problem.replace(x0=states[0]))
+        solution = solve(own, method, throw=False, smoothing=smoothing)
         error = jnp.mean((solution.x - states) ** 2) + jnp.mean((solution.u - controls) ** 2)
         return jnp.where(usable & solution.ok, error, 0), usable & solution.ok
 
-    errors, ok = jax.vmap(one)(x, u)
-    return jnp.sum(errors) / jnp.maximum(jnp.sum(ok), 1), jnp.sum(~ok)
+    errors, ok = jax.vmap(one)(finite, x, u)
+    return jnp.sum(errors) / jnp.maximum(jnp.sum(ok, dtype=errors.dtype), 1), jnp.sum(~ok)
 
 
 def fit(
@@ -63,6 +68,7 @@ def fit(
     mesh: Mesh | None = None,
     method: Method = "auto",
     progress: bool = True,
+    smoothing: float = 0.0,
 ) -> FitResult:
     """Minimise `imitation_loss` with an Optax optimiser. The step is compiled once.
 
@@ -72,13 +78,14 @@ def fit(
         problem: The dynamics and constraints that all demonstrations share.
         x: The demonstrated states, (demonstrations, N+1, n).
         u: The demonstrated controls, (demonstrations, N, m).
-        optimizer: Any Optax optimiser, `optax.lbfgs` included.
+        optimizer: Any Optax optimiser, `lbfgs`, `lookahead` and `contrib.sophia` included.
         steps: The number of updates.
         batch_size: The demonstrations in each update; all of them by default.
         seed: Fixes the order in which demonstrations are drawn.
         mesh: Shards each batch over these devices. By default, the mesh that `x` is on.
         method: Passed to `solve`.
         progress: Whether to draw a progress bar on standard error.
+        smoothing: Passed to `solve`. With bounds, it lets saturated controls inform the gradient.
 
     Solves that fail, or whose gradient does, are left out, counted in the result and reported by
     a warning. A step in which all fail changes nothing and records NaN as its loss.
@@ -98,7 +105,9 @@ def fit(
 
     def update(trained: Any, problem: Problem, batch: tuple[Array, Array]) -> tuple[Any, Any]:
         def loss(candidate: Any, x: Array) -> tuple[Array, Array]:
-            return imitation_loss(eqx.combine(candidate, fixed), problem, x, batch[1], method)
+            return imitation_loss(
+                eqx.combine(candidate, fixed), problem, x, batch[1], method, smoothing
+            )
 
         def loss_for_line_search(candidate: Any) -> Array:
             trial, trial_failures = loss(candidate, batch[0])  # More failures are no improvement.
@@ -106,11 +115,15 @@ def fit(
 
         parameters, state = trained
         with_slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)
-        (value, failures), (gradient, on_x) = with_slopes(parameters, batch[0])
+        (value, failures), (gradient, on_x) = with_slopes(_part(parameters, "fast"), batch[0])
         # A failed gradient spoils the sum, and shows whose it is in the slope for its own start.
         spoilt = ~jnp.all(jnp.isfinite(on_x[:, 0]), axis=1)
         extras = {"value": value, "grad": gradient, "value_fn": loss_for_line_search}
-        updates, state = optimizer.update(gradient, state, parameters, **extras)
+        extras["obj_fn"] = lambda candidate: loss(candidate, batch[0])[0]
+        with jax.numpy_dtype_promotion("standard"):  # which Optax relies on
+            updates, state = optimizer.update(gradient, state, parameters, **extras)
+        sound = jnp.all(jnp.array([jnp.all(jnp.isfinite(a)) for a in jax.tree.leaves(gradient)]))
+        failures = jnp.where(sound, failures, size)
         moved = optax.apply_updates(parameters, updates), state
         kept = jax.tree.map(
             lambda new, old: jnp.where(failures < size, new, old).astype(old.dtype), moved, trained
@@ -118,7 +131,7 @@ def fit(
         return kept, (jnp.where(failures < size, value, jnp.nan), failures, spoilt)
 
     # Weakly typed scalars in a fresh optimiser state would make the second step compile again.
-    start = parameters, optimizer.init(parameters)
+    start = _initial_state(optimizer, parameters)
     trained = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), start)
     trained, problem = jax.device_put((trained, problem), everywhere)
     step = jax.jit(update, out_shardings=everywhere)
@@ -140,7 +153,24 @@ def fit(
             "see FitResult.failures.",
             stacklevel=2,
         )
-    return FitResult(eqx.combine(trained[0], fixed), losses, failures)
+    return FitResult(eqx.combine(_part(trained[0], "slow"), fixed), losses, failures)
+
+
+def _initial_state(optimizer: optax.GradientTransformation, parameters: Any) -> tuple[Any, Any]:
+    """Return what the optimiser moves, which for `optax.lookahead` is a pair, and its state."""
+    state = optimizer.init(parameters)
+    paired = any(map(_is_lookahead, jax.tree.leaves(state, _is_lookahead)))
+    return optax.LookaheadParams.init_synced(parameters) if paired else parameters, state
+
+
+def _is_lookahead(node: Any) -> bool:
+    return isinstance(node, optax.LookaheadState)
+
+
+def _part(parameters: Any, which: str) -> Any:
+    """Return the "fast" or the "slow" parameters, if there are two sets."""
+    is_pair = isinstance(parameters, optax.LookaheadParams)
+    return getattr(parameters, which) if is_pair else parameters
 
 
 def _read_demonstrations(problem: Problem, x: ArrayLike, u: ArrayLike) -> list[np.ndarray]:

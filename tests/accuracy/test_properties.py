@@ -93,6 +93,34 @@ def test_changing_coordinates_and_units(f, seed, method, rotate, sparse_cost):
 
 
 @quick
+@given(feasible(), seeds, methods)
+def test_other_units_at_every_stage(f, seed, method):
+    rng = np.random.default_rng(seed)
+    X, U = (10 ** rng.uniform(-8, 8, shape) for shape in ((N + 1, n), (N, m)))
+    g = dict(f)
+    for names, units in (("A", "Q", "C", "E"), X[:-1]), (("B", "M", "R", "D"), U):
+        g |= {name: g[name] * units[:, None] for name in names}
+    for names, units in (("A", "B"), 1 / X[1:]), (("Q", "M"), X[:-1]), (("R",), U):
+        g |= {name: g[name] * units[..., None] for name in names}
+    g |= {"c": f["c"] / X[1:], "q": f["q"] * X[:-1], "r": f["r"] * U, "x0": f["x0"] / X[0]}
+    g |= {"Q_N": f["Q_N"] * np.outer(X[-1], X[-1])} | {k: f[k] * X[-1] for k in ("q_N", "E_N")}
+    x, u = trajectory(g, method)
+    assert_close([x * X, u * U], trajectory(f, method), 1e-8)
+
+
+@quick
+@given(seeds, st.sampled_from([1e-6, 0.01, 0.5, 30.0]), methods)
+def test_stages_with_any_share_of_the_cost(seed, discount, method):
+    """Discounting by γ per stage is the undiscounted problem in the variables γ^(i/2) w."""
+    f, root = make(seed, mixed=1), np.sqrt(discount) ** np.arange(N + 1)
+    f |= {name: 0 * f[name] for name in ("c", "d", "q", "r", "q_N")}
+    g = f | {name: f[name] * root[:-1, None, None] ** 2 for name in "QMR"}
+    x, u = trajectory(g | {"Q_N": f["Q_N"] * root[-1] ** 2}, method)
+    expected = reference.solve(f | {name: f[name] * root[1] for name in "AB"})
+    assert_close([x * root[:, None], u * root[:-1, None]], list(expected[:2]), 1e-8)
+
+
+@quick
 @given(feasible(), st.integers(-30, 30), st.integers(-30, 30), methods)
 def test_scaling_the_cost_and_the_offsets(f, cost, offsets, method):
     g = f | {k: f[k] * 10.0**cost for k in ("Q", "M", "R", "Q_N", "q", "r", "q_N")}

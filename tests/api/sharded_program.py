@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import reference
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -107,6 +108,39 @@ def under_shard_map():
     solve_all, batch = jax.vmap(lambda p: clqr.solve(p).x), batch_on(mesh)[1]
     for function in solve_all, jax.shard_map(solve_all, mesh=mesh, in_specs=SPLIT, out_specs=SPLIT):
         assert jax.jit(function).trace(batch).out_info.sharding.spec[0] == "devices"
+
+
+def a_failure_raises():
+    """On every device, or the others would wait for the one that raised."""
+    for kind in AxisType.Auto, AxisType.Explicit:
+        total = jax.jit(lambda batch: jnp.sum(jax.vmap(lean_solve)(batch).u))
+        with pytest.raises(Exception, match="NOT_FINITE"):
+            jax.block_until_ready(total(batch_on(mesh_of(kind))[1]))
+    with pytest.raises(Exception, match="NOT_FINITE"):
+        split = jax.jit(total, in_shardings=NamedSharding(mesh_of(), SPLIT))
+        jax.block_until_ready(split(jax.device_get(batch_on(mesh_of())[1])))
+
+
+def lean_solve(p, **options):
+    return clqr.solve(p, rescue=False, **options)
+
+
+def one_of_two_axes():
+    """A batch with bounds, under `shard_map` over one mesh axis and `jit` over the other."""
+    mesh = jax.make_mesh((2, 2), ("outer", "inner"), axis_types=(AxisType.Auto,) * 2)
+    starts = np.linspace(-3, 3, 8)
+
+    def control(x0):  # The minimiser of u² + (x0 + u)² is -x0 / 2.
+        p = clqr.Problem(A=1, B=1, R=1, Q_N=1, x0=x0, horizon=1, u_bounds=(-1, 1))
+        return lean_solve(p).u[0, 0]
+
+    both, outer = jax.vmap(jax.value_and_grad(control)), P("outer")
+    local = jax.shard_map(both, mesh=mesh, in_specs=outer, out_specs=outer, axis_names={"outer"})
+    run, split = jax.jit(local), NamedSharding(mesh, P(("outer", "inner")))
+    expected = np.clip(-starts / 2, -1, 1), np.where(abs(starts) < 2, -0.5, 0)
+    assert_close(run(jax.device_put(starts, split)), expected)
+    with pytest.raises(Exception, match="NOT_FINITE"):
+        jax.block_until_ready(run(jax.device_put(starts * np.nan, split)))
 
 
 def horizon():

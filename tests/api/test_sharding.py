@@ -29,7 +29,9 @@ def run_together(*argument_lists):
             process.kill()
 
 
-@pytest.mark.parametrize("case", ["fit_under_jit", "under_shard_map", "horizon"])
+@pytest.mark.parametrize(
+    "case", ["fit_under_jit", "under_shard_map", "a_failure_raises", "one_of_two_axes", "horizon"]
+)
 def test_four_devices(case):
     (output,) = run_together([case])
     assert "passed" in output, output

@@ -128,7 +128,7 @@ def test_while_loop_and_no_retrace_for_new_values():
 def test_calls_outside_jit_compile_once(method, caplog):
     solve(regular(), method)
     with jax.log_compiles():
-        assert solve(decaying_mode(), method).status.item() == clqr.Status.SOLVED
+        assert solve(regular(seed=1), method).status.item() == clqr.Status.SOLVED
     assert "Compiling" not in caplog.text
 
 

@@ -28,7 +28,7 @@ def test_place_of_largest(dtype):
 @both_dtypes
 def test_logarithms(dtype):
     values = -np.geomspace(1e-37, 1e37, 1000, dtype=dtype)
-    short = np.log2(-values) - log(values) / OCTAVE
+    short = np.log2(-values) - np.asarray(log(values)) / OCTAVE
     assert -1e-5 <= short.min() < short.max() < 1 / 6
 
 

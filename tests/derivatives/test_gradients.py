@@ -130,3 +130,15 @@ def test_building_blocks_refuse_derivatives():
     relation = clqr.AffineRelation(np.eye(2), np.eye(2), np.ones(2))
     with pytest.raises(TypeError, match="compose rests on rank decisions"):
         jax.grad(lambda first: first.compose(relation).offset.sum())(relation)
+
+
+def test_a_derivative_that_fails_raises_or_is_nan():
+    f = regular()
+
+    def pull_back(throw):
+        u, back = jax.vjp(lambda R: clqr.solve(problem(f | {"R": R}), throw=throw).u, f["R"])
+        return back(u.at[3, 0].set(np.inf))[0]
+
+    assert np.isnan(pull_back(throw=False)).all()
+    with pytest.raises(clqr.SolveError, match="a derivative failed"):
+        pull_back(throw=True)

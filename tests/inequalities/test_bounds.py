@@ -12,7 +12,7 @@ import scipy.linalg
 from bounded import N, around_a_feasible_trajectory, m, n, problem
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import METHODS, assert_close, direction
+from problems import assert_close, direction
 
 import clqr_jax as clqr
 from clqr_jax import Status
@@ -198,7 +198,7 @@ def test_a_closed_loop_needs_fewer_iterations_from_shifted_solutions():
     states, controls, warm = jax.lax.scan(step, start, noise)[1]
     cold = [clqr.solve(plant.replace(x0=x)) for x in states]
     assert_close(controls, np.array([solution.u[0] for solution in cold]))
-    assert warm.sum() < 0.6 * sum(solution.iterations for solution in cold)
+    assert int(warm.sum()) < 0.6 * sum(int(solution.iterations) for solution in cold)
 
 
 def test_bounds_on_stages_of_different_sizes():

@@ -9,6 +9,7 @@ import pytest
 import reference
 from problems import assert_close, make, problem
 
+from clqr_jax import Problem
 from clqr_jax.learning import QuadraticCost, fit
 
 SYSTEM = make(horizon=6, sizes=(3, 2, 0, 0, 1), terminal=1)
@@ -88,6 +89,66 @@ def test_a_dense_cost_matches_trajectories_from_unseen_starts():
     assert_close(
         demonstrate(cost.Q, cost.M, cost.R, STARTS[8:]), demonstrate(*hidden, STARTS[8:]), 1e-3
     )
+
+
+def test_a_cost_loads_into_any_other_of_its_shape(tmp_path):
+    faint = QuadraticCost.from_matrices(np.eye(3), 1e-12 * np.eye(2))
+    eqx.tree_serialise_leaves(tmp_path / "cost.eqx", faint)
+    loaded = eqx.tree_deserialise_leaves(tmp_path / "cost.eqx", QuadraticCost.identity(3, 2))
+    assert_close(loaded.R, 1e-12 * np.eye(2), 1e-8)
+    assert jax.tree.structure(faint) == jax.tree.structure(QuadraticCost.identity(3, 2))
+
+
+class Weight(eqx.Module):
+    """The cost of the one control of `ONE_STEP`, whose minimiser is -x0 / (1 + R), clipped."""
+
+    log_R: jax.Array
+
+    def apply(self, p):
+        return p.replace(R=jnp.exp(self.log_R))
+
+
+ONE_STEP = Problem(A=1, B=1, Q_N=1, x0=0, horizon=1)
+
+
+def one_step_demonstrations(limit=np.inf):
+    x0 = np.array([1.0, -2.0, 6.0])
+    u = np.clip(-x0 / 4, -limit, limit)
+    return np.stack([x0, x0 + u], 1)[..., None], u[:, None, None]
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lookahead(optax.adam(0.1), 5, 0.5), optax.contrib.sophia(0.02, weight_decay=0)],
+    ids=["lookahead", "sophia"],
+)
+def test_optimisers_with_needs_of_their_own(optimizer):
+    shown = one_step_demonstrations()
+    result = fit(Weight(jnp.zeros(())), ONE_STEP, *shown, optimizer, progress=False)
+    assert np.exp(result.model.log_R) == pytest.approx(3, rel=0.05)
+
+
+@pytest.mark.parametrize("smoothing", [0, 1e-4])
+def test_learning_from_saturated_demonstrations(smoothing):
+    bounded, shown = ONE_STEP.replace(u_bounds=(-1, 1)), one_step_demonstrations(limit=1)
+    options = {"smoothing": smoothing, "progress": False}
+    result = fit(Weight(jnp.zeros(())), bounded, *shown, optax.adam(0.05), **options)
+    assert np.exp(result.model.log_R) == pytest.approx(3, rel=0.01)
+
+
+class Brittle(Weight):
+    """From a negative start, the value is finite but its gradient is not."""
+
+    def apply(self, p):
+        nothing = jnp.where(p.x0[0] < 0, 0.0, 1.0) * jnp.exp(self.log_R) * p.x0[0] ** 2
+        return super().apply(p.replace(q=jnp.sqrt(nothing)))
+
+
+def test_a_gradient_that_fails_is_counted_and_skipped():
+    shown = one_step_demonstrations()
+    with pytest.warns(UserWarning, match="500 of 1500"):
+        result = fit(Brittle(jnp.zeros(())), ONE_STEP, *shown, optax.adam(0.05), progress=False)
+    assert np.exp(result.model.log_R) == pytest.approx(3, rel=0.01)
 
 
 def test_fit_checks_its_arguments():

@@ -3,6 +3,8 @@
 import tracemalloc
 
 import chex
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,3 +176,11 @@ def test_summaries():
     assert "INFEASIBLE at stage 35" in repr(solve(f | {"e_N": f["e_N"] + 1}))
     jax.eval_shape(lambda p: seen.extend(map(repr, (p, clqr.solve(p)))), problem(f))
     assert all("traced" in text and len(text) < 100 for text in seen)
+
+
+def test_a_last_slope_without_its_cost_warns():
+    fields = {"A": 1, "B": 1, "Q": 1, "R": 1, "q": -np.ones((4, 1)), "x0": 0, "horizon": 3}
+    with pytest.warns(UserWarning, match="Q_N is zero"):
+        clqr.Problem(**fields)
+    with warnings.catch_warnings(action="error"):
+        assert clqr.Problem(**fields, Q_N=1).q_N == -1

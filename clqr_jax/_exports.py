@@ -1,0 +1,61 @@
+"""What `jax.export` needs to serialise a function that takes or returns the public classes."""
+
+import dataclasses
+import functools
+import json
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from ._accuracy.factorization import Factorization
+from ._model.padding import StageSizes
+from ._model.solution import Multipliers
+
+
+def _fields(cls: type, static: bool) -> list[str]:
+    return [f.name for f in dataclasses.fields(cls) if f.metadata.get("static", False) == static]
+
+
+def _to_bytes(cls: type, aux: Any) -> bytes:
+    """Write the static fields. Equinox's own form of them is private, so a module reads it."""
+    children = [jax.tree.structure(None)] * len(_fields(cls, static=False))
+    registry = jax.tree_util.default_registry
+    structure = jax.tree_util.PyTreeDef.from_node_data_and_children(registry, (cls, aux), children)
+    module = structure.unflatten([])
+    values = {name: getattr(module, name) for name in _fields(cls, static=True)}
+    return json.dumps(values, default=dataclasses.asdict).encode()
+
+
+def _from_bytes(cls: type, written: bytes) -> Any:
+    values = dict.fromkeys(_fields(cls, static=False)) | json.loads(written)
+    if sizes := values.get("stage_sizes"):
+        values["stage_sizes"] = StageSizes(**{name: tuple(v) for name, v in sizes.items()})
+    module: Any = object.__new__(cls)
+    vars(module).update(values)
+    return jax.tree.structure(module).node_data()[1]  # type: ignore[index]
+
+
+def register(package: str, names: Iterable[str]) -> None:
+    """Register a package's pytrees under their public names. A `Factorization` is only a cache."""
+    for name in names:
+        cls, label = getattr(sys.modules[package], name), f"{package}.{name}"
+        node = functools.partial(jax.export.register_pytree_node_serialization, cls)
+        if not isinstance(cls, type) or cls is Factorization:
+            continue
+        if cls is Multipliers:
+            node(
+                serialized_name=label,
+                serialize_auxdata=lambda _: b"",
+                deserialize_auxdata=lambda _: None,
+            )
+        elif issubclass(cls, eqx.Module):
+            node(
+                serialized_name=label,
+                serialize_auxdata=functools.partial(_to_bytes, cls),
+                deserialize_auxdata=functools.partial(_from_bytes, cls),
+            )
+        elif issubclass(cls, tuple):
+            jax.export.register_namedtuple_serialization(cls, serialized_name=label)

@@ -1,0 +1,84 @@
+"""JAX's own conventions: export, the x64 context, and the platform that code is compiled for."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from problems import assert_close, make, problem, regular
+
+import clqr_jax as clqr
+from clqr_jax._backend import platforms
+from clqr_jax._backend.cpu import fits_one_kernel
+
+SMALL = make(mixed=1, horizon=3, sizes=(2, 2, 1, 0, 0))
+
+
+def round_trip(function, *args):
+    return jax.export.deserialize(jax.export.export(jax.jit(function))(*args).serialize()).call
+
+
+def test_export_of_solutions_for_any_batch_size():
+    def from_each(p, starts):
+        return jax.vmap(lambda x0: clqr.solve(p.replace(x0=x0), throw=False))(starts)
+
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 2"), float)
+    call = round_trip(from_each, problem(SMALL), shape)
+    starts = np.random.default_rng(0).standard_normal((5, 2))
+    solution = call(problem(SMALL), starts)
+    assert isinstance(solution, clqr.Solution) and solution.ok.all()
+    expected = reference.solve_kkt(SMALL | {"x0": starts[4]})
+    assert_close([solution.u[4], solution.multipliers.mixed[4]], [expected[1], expected[5]])
+
+
+def test_export_keeps_every_public_pytree():
+    stages = [{"A": [[1], [2]], "B": [[1], [0]]}]
+    p = clqr.Problem.from_stages(stages, x0=None, u_bounds=(0, 1), softness=clqr.Softness(None, 1))
+    one = jnp.ones(1)
+    forces = clqr.Multipliers(*[one] * 5, u_bounds=2 * one)
+    given = [
+        p,
+        clqr.Solution(one, one, one, forces, one, one, one, one, ()),
+        clqr.Policy(*[one] * 6),
+        clqr.KKTResidual(*[one] * 7),
+        clqr.learning.QuadraticCost.identity(2, 1),
+    ]
+    returned = round_trip(lambda tree: tree, given)(given)
+    assert jax.tree.structure(returned) == jax.tree.structure(given)
+    assert returned[1].multipliers.u_bounds == 2
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_gradient_through_the_x64_context(transform):
+    def effort(x0):
+        with jax.enable_x64(True):
+            u = clqr.solve(problem(SMALL | {"x0": x0.astype(np.float64)})).u
+            return jnp.sum(u).astype(np.float32)
+
+    with jax.enable_x64(False):
+        slope = transform(jax.grad(effort))(SMALL["x0"].astype(np.float32))
+    assert_close(slope[0], reference.derivative(SMALL, {"x0": np.eye(2)[0]})[1].sum(), 1e-6)
+
+
+def test_a_host_with_an_accelerator_compiles_for_the_platform_in_use(monkeypatch):
+    def loss(R):
+        p = problem(regular() | {"R": R})
+        return jnp.sum(clqr.solve(p, factorization=clqr.factor(p), throw=False, rescue=False).u)
+
+    def has_cpu_kernels(platform):
+        return "xla_cpu_small_call" in traced.lower(lowering_platforms=(platform,)).as_text()
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    f, step = regular(), jax.jit(jax.grad(loss))
+    traced = step.trace(f["R"])
+    assert has_cpu_kernels("cpu") == fits_one_kernel(4, 2, 5)
+    assert not has_cpu_kernels("cuda")
+    expected = reference.derivative(f, {"R": f["R"]})[1].sum()
+    assert np.vdot(step(f["R"]), f["R"]) == pytest.approx(expected)
+    assert platforms.possible(problem(f)) == (platforms.CPU,)
+
+
+def test_float64_is_refused_for_a_tpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    with pytest.raises(TypeError, match=r"float64.*TPU"):
+        jax.jit(lambda p: clqr.solve(p).x).trace(problem(SMALL))
