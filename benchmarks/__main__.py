@@ -7,10 +7,12 @@ from pathlib import Path
 
 import jax
 
-from . import horizons, measure, targets
+from . import bounds, estimation, horizons, measure, targets
 
 TABLES = {
     "targets": targets.rows,
+    "bounds": bounds.rows,
+    "estimation": estimation.rows,
     "paper": horizons.paper_table,
     "growth": horizons.growth,
 }

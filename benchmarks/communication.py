@@ -7,6 +7,7 @@ import re
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+import clqr_jax as clqr
 from clqr_jax.examples import random_problem
 
 from . import measure
@@ -16,7 +17,7 @@ _COLLECTIVE = r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute)(?:
 
 
 def main() -> None:
-    """Count the collectives in the compiled program, apart from refinement and rescue."""
+    """Count the collectives in the compiled program without the rescue."""
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_num_cpu_devices", 4)
     mesh = Mesh(jax.devices(), "stages")
@@ -26,19 +27,17 @@ def main() -> None:
         return jax.device_put(leaf, NamedSharding(mesh, spec))
 
     problem = jax.tree.map(place, random_problem(N, 8, 4, 0, 2))
-    compiled = measure.solver("parallel").lower(problem).compile()  # type: ignore[attr-defined]
+    solve = jax.jit(lambda p: clqr.solve(p, "parallel", throw=False, rescue=False))
+    compiled = solve.lower(problem).compile()
     print(compiled(problem), f"data: {measure.data_bytes(problem) // 8} numbers", sep="\n")
     sizes = collections.defaultdict(list)
-    for line in compiled.as_text().splitlines():
+    for line in (compiled.as_text() or "").splitlines():
         if match := re.search(_COLLECTIVE, line):
             shapes = re.findall(r"\[([\d,]*)\]", match[1])
             size = sum(math.prod(int(k) for k in shape.split(",") if k) for shape in shapes)
-            cold = "cond/" in line and "_scale_and_factor" not in line
-            sizes["refinement and rescue" if cold else "main path", match[2]].append(size)
-    for (path, kind), found in sorted(sizes.items()):
-        print(
-            f"{path:22}{kind:20}{len(found):4} sites, {sum(found):8} numbers, largest {max(found)}"
-        )
+            sizes[match[2]].append(size)
+    for kind, found in sorted(sizes.items()):
+        print(f"{kind:20}{len(found):4} sites, {sum(found):8} numbers, largest {max(found)}")
 
 
 if __name__ == "__main__":

@@ -6,29 +6,32 @@ from pathlib import Path
 import jax
 
 import clqr_jax as clqr
-from clqr_jax.examples import random_problem
+from clqr_jax.examples import oscillating_masses, random_problem
 
 from . import measure, peers
 from .measure import Row
 
-PAPER_HORIZONS = tuple(2**k for k in range(5, 15))
+PAPER_HORIZONS = tuple(2**k for k in range(5, 15, 3))
 SIZES = 8, 4, 0, 2
 METHODS = "sequential", "parallel"
 
 
-def paper_table(horizons: Iterable[int] = PAPER_HORIZONS, seconds: float = 1.5) -> Iterator[Row]:
+def paper_table(horizons: Iterable[int] = PAPER_HORIZONS, pairs: int = 7) -> Iterator[Row]:
     """Time and largest absolute KKT residual of both methods and both peers."""
     for N in horizons:
         problem = random_problem(N, *SIZES)
         qp = peers.to_sparse(problem)
         piqp = peers.run_piqp(qp)
         row: Row = {"N": N}
+
+        def fastest() -> float:
+            return min(peers.run_piqp(qp, name).seconds for name in peers.BACK_ENDS)
+
         for method in METHODS:
             solve = measure.solver(method)
             found = solve(problem)
             measure.check_agreement(found, piqp)
-            ours = measure.clock(solve, problem)
-            timing = measure.alternate(ours, lambda: peers.run_piqp(qp).seconds, seconds, 5)
+            timing = measure.alternate(measure.clock(solve, problem), fastest, pairs)
             residual = clqr.kkt_residual(problem, found.x, found.u, found.multipliers).max()
             row |= {f"{method} ms": 1e3 * timing.ours, f"{method} / PIQP": timing.ratio}
             row[f"{method} residual"] = float(residual)
@@ -41,23 +44,22 @@ def paper_table(horizons: Iterable[int] = PAPER_HORIZONS, seconds: float = 1.5) 
 
 
 def growth() -> Iterator[Row]:
-    """Time and memory at ten times the horizon, as ratios to N = 16384."""
-    problems = [random_problem(N, *SIZES) for N in (163840, 16384)]
-    for method in METHODS:
+    """Time and memory at ten times the horizon."""
+    long = [random_problem(N, *SIZES) for N in (163840, 16384)]
+    bounded = [oscillating_masses(4, N) for N in (10000, 1000)]
+    for name, method, problems in [*((m, m, long) for m in METHODS), ("4 masses", "auto", bounded)]:
         compiled = [measure.solver(method).lower(p).compile() for p in problems]  # type: ignore[attr-defined]
         if not all(run(p).ok for run, p in zip(compiled, problems, strict=True)):
-            raise RuntimeError(f"The {method} method failed on a long horizon.")
-        long, short = map(measure.clock, compiled, problems)
-        timing, peaks = (
-            measure.alternate(long, short, 0, 3),
-            list(map(measure.peak_bytes, compiled)),
-        )
+            raise RuntimeError(f"{name} failed on a long horizon.")
+        longer, shorter = map(measure.clock, compiled, problems)
+        timing = measure.alternate(longer, shorter, 1 if method == "parallel" else 3)
+        peaks = list(map(measure.peak_bytes, compiled))
         yield {
-            "method": method,
-            "ms at 163840": 1e3 * timing.ours,
-            "time ratio": timing.ratio,
-            "MB at 163840": peaks[0] / 1e6,
-            "memory ratio": peaks[0] / peaks[1],
+            "workload": f"{name}, N = {problems[0].horizon}",
+            "ms": 1e3 * timing.ours,
+            "over a tenth of N": timing.ratio,
+            "MB": peaks[0] / 1e6,
+            "memory over a tenth of N": peaks[0] / peaks[1],
         }
 
 
@@ -68,7 +70,7 @@ def draw(rows: list[Row], path: Path | None = None) -> None:
     figure, ax = plt.subplots(figsize=(6.5, 4), layout="constrained")
     horizons = [row["N"] for row in rows]
     for name, style in zip((*METHODS, "PIQP", "LU"), ("o-", "s-", "^--", "v:"), strict=True):
-        label = {"PIQP": "PIQP sparse_multistage", "LU": "SciPy sparse LU"}.get(name, name)
+        label = {"PIQP": "PIQP, the faster back end", "LU": "SciPy sparse LU"}.get(name, name)
         ax.loglog(horizons, [row[f"{name} ms"] for row in rows], style, label=label)
     ax.set(xlabel="horizon N", ylabel="time per solve (ms)")
     ax.set_title(f"n = 8, m = 4, 2 state rows, float64, on {jax.devices()[0].device_kind}")

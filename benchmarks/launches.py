@@ -4,6 +4,7 @@ It needs the `cuda12` extra, but no GPU. The program is compiled and read, and n
 """
 
 import collections
+import functools
 import re
 import time
 from collections.abc import Callable, Iterator
@@ -17,7 +18,7 @@ from jax.experimental import topologies
 import clqr_jax as clqr
 from clqr_jax.examples import oscillating_masses, random_problem
 
-from . import measure, targets
+from . import measure
 
 SIZES = (32, 8, 4, 0, 2), (100, 12, 4, 1, 1), (1024, 8, 4, 0, 2), (16384, 8, 4, 0, 2)
 
@@ -99,27 +100,23 @@ def walk(hlo: str, choose: Callable[[Iterator[Path]], Path], trips: int = 0) -> 
 
 def rows() -> Iterator[measure.Row]:
     """Count for single solves, a gradient, a batch and a problem with bounds."""
-    solve = measure.solver()
-    small, work = random_problem(*SIZES[0]), {}
-    for sizes in SIZES:
-        work[targets.label(sizes)] = solve, random_problem(*sizes)
-    work["the first, with its gradient"] = targets.value_and_gradient, small
+    solve, small = measure.solver(), random_problem(*SIZES[0])
+    work: dict[str, tuple] = {measure.label(s): (solve, random_problem(*s), 0) for s in SIZES}
+    work["the first, with its gradient"] = measure.value_and_gradient, small, 0
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 256), small)
-    work["the first, vmap over 256"] = jax.vmap(solve), batch
-    work["4 masses, N = 100, one iteration"] = solve, oscillating_masses(4, 100)
-    for name, (function, problem) in work.items():
+    work["the first, vmap over 256"] = jax.vmap(solve), batch, 0
+    lean = functools.partial(clqr.solve, throw=False, rescue=False)
+    work["4 masses, N = 100, one trip of every loop"] = lean, oscillating_masses(4, 100), 1
+    for name, (function, problem, trips) in work.items():
         start = time.process_time()
         hlo = optimised_hlo(function, problem)
         seconds = time.process_time() - start
-        bounded = isinstance(problem, clqr.Problem) and problem.u_bounds is not None
-        least, usual = walk(hlo, min), walk(hlo, max)
-        if bounded:
-            least = usual = _one_round(hlo)
+        least, most = walk(hlo, min, trips), walk(hlo, max, trips)
         yield {
             "workload": name,
-            "launches, shortest path": least.launches,
-            "with the domain scan": usual.launches,
-            "waits of the host": usual.waits,
+            "launches, shortest branches": least.launches,
+            "longest branches": most.launches,
+            "waits of the host": most.waits,
             "s to compile": seconds,
         }
 

@@ -1,6 +1,7 @@
 """The solvers that clqr_jax is compared with, and the sparse form that they need."""
 
 import time
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,17 @@ import scipy.sparse.linalg
 
 import clqr_jax as clqr
 
+BACK_ENDS = "sparse_multistage", "sparse_ldlt"
+
 
 class SparseQP(NamedTuple):
-    """Minimise ½ z'H z + g'z subject to G z = b, with z = (x_0, u_0, x_1, ..., x_N)."""
+    """Minimise ½ z'H z + g'z subject to G z = b and bounds on z = (x_0, u_0, x_1, ..., x_N)."""
 
     H: Any
     g: np.ndarray
     G: Any
     b: np.ndarray
+    bounds: dict[str, np.ndarray]
 
 
 def _block_diagonal(blocks: np.ndarray, last: np.ndarray) -> Any:
@@ -30,8 +34,12 @@ def _block_diagonal(blocks: np.ndarray, last: np.ndarray) -> Any:
 
 
 def to_sparse(problem: clqr.Problem) -> SparseQP:
-    """Write out a problem whose stage fields are all stacked."""
-    f = jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)
+    """Write out a problem with exact rows, and with scalar hard bounds on u and x or none."""
+    f = SimpleNamespace(**vars(jax.tree.map(lambda leaf: np.asarray(leaf, float), problem)))
+    for names, rank in ("ABQMRCDE", 2), ("cqrde", 1):
+        for name in names:
+            field = getattr(f, name)
+            setattr(f, name, np.broadcast_to(field, (f.horizon, *field.shape[-rank:])))
     (N, n, m), s = f.B.shape, f.E.shape[1]
     H = _block_diagonal(np.block([[f.Q, f.M], [f.M.swapaxes(1, 2), f.R]]), f.Q_N)
     stage = np.block([[f.A, f.B], [f.C, f.D], [f.E, np.zeros((N, s, m))]])
@@ -47,7 +55,13 @@ def to_sparse(problem: clqr.Problem) -> SparseQP:
     keep[n + stage.shape[1] - s : n + stage.shape[1]] = False
     G = G[keep].tocsc()
     G.eliminate_zeros()
-    return SparseQP(H.tocsc(), np.append(np.hstack([f.q, f.r]), f.q_N), G, b[keep])
+    H.eliminate_zeros()
+    bounds = {}
+    for name, side, free in ("x_l", "lower", -np.inf), ("x_u", "upper", np.inf):
+        if f.u_bounds is not None:
+            one = np.repeat([getattr(f.x_bounds, side), getattr(f.u_bounds, side)], [n, m])
+            bounds[name] = np.concatenate([np.full(n, free), np.tile(one, N + 1)[n:-m]])
+    return SparseQP(H.tocsc(), np.append(np.hstack([f.q, f.r]), f.q_N), G, b[keep], bounds)
 
 
 def _residual(qp: SparseQP, z: np.ndarray, y: np.ndarray) -> float:
@@ -60,19 +74,22 @@ class Run(NamedTuple):
     seconds: float
     z: np.ndarray
     residual: float
+    iterations: int = 0
 
 
-def run_piqp(qp: SparseQP) -> Run:
-    """Time `solve()` alone, on a fresh solver with default settings."""
-    solver = piqp.SparseSolver()
-    solver.settings.kkt_solver = piqp.KKTSolver.sparse_multistage
-    solver.setup(*qp)
-    start = time.perf_counter()
-    status = solver.solve()
-    seconds = time.perf_counter() - start
-    if status != piqp.PIQP_SOLVED:
-        raise RuntimeError(f"PIQP ended with {status}.")
-    return Run(seconds, np.array(solver.result.x), _residual(qp, solver.result.x, solver.result.y))
+def run_piqp(qp: SparseQP, back_end: str = BACK_ENDS[0]) -> Run:
+    """Take the best of three times of `solve()` alone, on a fresh solver with default settings."""
+    solver, times = piqp.SparseSolver(), []
+    solver.settings.kkt_solver = getattr(piqp.KKTSolver, back_end)
+    solver.setup(*qp[:4], **qp.bounds)
+    for _ in range(3):
+        start = time.perf_counter()
+        status = solver.solve()
+        times.append(time.perf_counter() - start)
+        if status != piqp.PIQP_SOLVED:
+            raise RuntimeError(f"PIQP ended with {status}.")
+    z, y = np.array(solver.result.x), solver.result.y
+    return Run(min(times), z, _residual(qp, z, y), solver.result.info.iter)
 
 
 def run_sparse_lu(qp: SparseQP) -> Run:
@@ -96,3 +113,24 @@ def plain_riccati(problem: clqr.Problem) -> jax.Array:
 
     stages = problem.A, problem.B, problem.Q, problem.M, problem.R
     return jax.lax.scan(step, problem.Q_N, stages, reverse=True)[1]
+
+
+def kalman_smoother(problem: clqr.Problem) -> jax.Array:
+    """The textbook filter and Rauch-Tung-Striebel smoother. The last state is not measured."""
+    A, E, S = problem.A, problem.E, problem.softness
+    assert S is not None
+
+    def update_and_predict(prior: tuple, offset: jax.Array) -> tuple[tuple, tuple]:
+        x, P = prior
+        gain = jnp.linalg.solve(E @ P @ E.T + S.state, E @ P).T
+        x, P = x - gain @ (E @ x + offset), P - gain @ E @ P
+        predicted = A @ x, A @ P @ A.T + S.dynamics
+        return predicted, (x, P, *predicted)
+
+    def smooth(later: jax.Array, stage: tuple) -> tuple[jax.Array, jax.Array]:
+        x, P, x_next, P_next = stage
+        x = x + P @ (A.T @ jnp.linalg.solve(P_next, later - x_next))
+        return x, x
+
+    (last, _), stages = jax.lax.scan(update_and_predict, (problem.x0, S.initial), problem.e)
+    return jnp.vstack([jax.lax.scan(smooth, last, stages, reverse=True)[1], last])

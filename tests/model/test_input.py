@@ -1,10 +1,9 @@
 """Input as people write it: the same problem as clean arrays, or an error that names the field."""
 
 import tracemalloc
-
-import chex
 import warnings
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -1,0 +1,34 @@
+"""Smoothing as a solve with soft rows, against a filter and a smoother in `lax.scan`."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import clqr_jax as clqr
+
+from . import measure, peers
+from .measure import Row, alternate, clock
+
+N, n, MEASUREMENTS = 10000, 8, 4
+
+
+def rows() -> Iterator[Row]:
+    """Time both on a random stable system."""
+    normal = np.random.default_rng(0).standard_normal
+    kicks, errors = normal((n, n)) / n, normal((MEASUREMENTS,) * 2) / MEASUREMENTS
+    problem = clqr.Problem(
+        A=0.95 * np.linalg.qr(normal((n, n)))[0], B=np.zeros((n, 0)), x0=normal(n),
+        E=normal((MEASUREMENTS, n)), e=normal((N, MEASUREMENTS)), horizon=N,
+        softness=clqr.Softness(
+            initial=np.eye(n),
+            dynamics=kicks @ kicks.T + 0.01 * np.eye(n),
+            state=errors @ errors.T + 0.1 * np.eye(MEASUREMENTS),
+        ),
+    )  # fmt: skip
+    ours, theirs = measure.solver(), jax.jit(peers.kalman_smoother)
+    if not np.allclose(ours(problem).x, theirs(problem), atol=1e-9):
+        raise RuntimeError("clqr_jax and the Kalman smoother disagree.")
+    result = alternate(clock(ours, problem), clock(theirs, problem))
+    name = f"smoothing, N = {N}, n = {n}, {MEASUREMENTS} measurements"
+    yield measure.row(name, "filter and smoother in lax.scan", result, 2)
