@@ -13,11 +13,11 @@ from .measure import Row, alternate, clock
 N, n, MEASUREMENTS = 10000, 8, 4
 
 
-def rows() -> Iterator[Row]:
-    """Time both on a random stable system."""
+def noisy_system() -> clqr.Problem:
+    """Return the measurements of a random stable system."""
     normal = np.random.default_rng(0).standard_normal
     kicks, errors = normal((n, n)) / n, normal((MEASUREMENTS,) * 2) / MEASUREMENTS
-    problem = clqr.Problem(
+    return clqr.Problem(
         A=0.95 * np.linalg.qr(normal((n, n)))[0], B=np.zeros((n, 0)), x0=normal(n),
         E=normal((MEASUREMENTS, n)), e=normal((N, MEASUREMENTS)), horizon=N,
         softness=clqr.Softness(
@@ -26,6 +26,11 @@ def rows() -> Iterator[Row]:
             state=errors @ errors.T + 0.1 * np.eye(MEASUREMENTS),
         ),
     )  # fmt: skip
+
+
+def rows() -> Iterator[Row]:
+    """Time both."""
+    problem = noisy_system()
     ours, theirs = measure.solver(), jax.jit(peers.kalman_smoother)
     if not np.allclose(ours(problem).x, theirs(problem), atol=1e-9):
         raise RuntimeError("clqr_jax and the Kalman smoother disagree.")

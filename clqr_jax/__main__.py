@@ -10,11 +10,13 @@ from jaxtyping import Array, Float
 from . import Solution, Status, solve
 from .examples import QUADROTOR_STATES, WAYPOINTS, quadrotor
 
+THRUST_LIMIT = 1.0  # m/s² above or below hover
+
 
 def main() -> None:
     """Solve, time and differentiate the quadrotor problem in float64."""
     jax.config.update("jax_enable_x64", True)
-    problem = quadrotor()
+    problem = quadrotor(thrust_limit=THRUST_LIMIT)
     print(f"A quadrotor flies through {len(WAYPOINTS)} exact waypoints to rest: {problem}")
     print("Compiling, once for these shapes ...", flush=True)
 
@@ -29,6 +31,9 @@ def main() -> None:
     print(f"\nstatus     {Status(int(solution.status)).name}")
     print(f"residual   {solution.residual:.1e}")
     print(f"objective  {solution.objective:.6f}")
+    thrust = jnp.abs(solution.u[:, 0])
+    held = jnp.count_nonzero(thrust == THRUST_LIMIT)
+    print(f"thrust     at most {thrust.max()} m/s² from hover, at its limit in {held} stages")
     print(f"time       {1e3 * statistics.median(times):.1f} ms for solve and gradient\n")
     for stage, position in {**WAYPOINTS, problem.horizon: (0.0, 0.0, 0.0)}.items():
         miss = jnp.max(jnp.abs(solution.x[stage, :3] - jnp.array(position)))

@@ -17,13 +17,18 @@ QUADROTOR_CONTROLS = ("thrust", "roll torque", "pitch torque", "yaw torque")
 
 
 def quadrotor(
-    waypoints: Mapping[int, Sequence[float]] = WAYPOINTS, *, horizon: int = 100, step: float = 0.08
+    waypoints: Mapping[int, Sequence[float]] = WAYPOINTS,
+    *,
+    horizon: int = 100,
+    step: float = 0.08,
+    thrust_limit: float | None = None,
 ) -> Problem:
     """A quadrotor, linearised at hover, that passes exact waypoints and comes to rest at 0.
 
     `waypoints` maps a stage to a position in metres, and `step` is in seconds. States and
     controls are named in `QUADROTOR_STATES` and `QUADROTOR_CONTROLS`; the controls are per
-    unit of mass or inertia, and thrust is counted from hover.
+    unit of mass or inertia, and thrust is counted from hover. It may differ from that by at most
+    `thrust_limit`, in m/s².
     """
     rates = np.zeros((16, 16))
     rates[:6, 6:12] = np.eye(6)
@@ -42,7 +47,11 @@ def quadrotor(
         E[stage], e[stage] = np.eye(3, 12), -np.asarray(position)
     Q = np.diag(np.repeat([0.1, 2.0, 1.0, 0.2], 3))
     A, B = hold[:12, :12], hold[:12, 12:]
-    return Problem(A=A, B=B, Q=Q, R=0.1, E=E, e=e, E_N=np.eye(12), x0=np.zeros(12), horizon=horizon)
+    limits = None if thrust_limit is None else np.array([thrust_limit, *[np.inf] * 3])
+    return Problem(
+        A=A, B=B, Q=Q, R=0.1, E=E, e=e, E_N=np.eye(12), x0=np.zeros(12), horizon=horizon,
+        u_bounds=None if limits is None else (-limits, limits),
+    )  # fmt: skip
 
 
 def random_problem(

@@ -35,6 +35,7 @@ def test_demo():
     command = [sys.executable, "-m", "clqr_jax"]
     output = subprocess.check_output(command, cwd=ROOT, text=True)
     assert re.search(r"status +SOLVED", output)
+    assert re.search(r"at most 1\.0 m/s² from hover, at its limit in [1-9]", output)
     misses = re.findall(r"missed by (\S+) m", output)
     assert len(misses) == 4
     assert max(map(float, misses)) < 1e-9

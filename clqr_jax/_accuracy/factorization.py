@@ -12,6 +12,7 @@ from .._backend.float_bits import largest
 from .._backend.plan import Plan
 from .._method import parallel, sequential
 from .._method.elimination import Elimination
+from .._method.riccati import Pivots
 from .._method.substitution import Factors
 from .._model.assembly import Matrices, Sizes
 from .._model.kkt import System
@@ -59,23 +60,29 @@ def scale_and_eliminate(
     return scaled, eliminations, consistent
 
 
+def _curvature(pivots: Pivots) -> tuple[Bool[Array, ""], Float[Array, ""]]:
+    """Return whether the pivots are clearly positive, and one over the least."""
+    # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
+    compliance, size = largest(pivots.compliance), largest(pivots.size)
+    return compliance * size * precision(size.dtype).rounding < 1, compliance
+
+
 def minimise(
     system: System, eliminations: Elimination
 ) -> tuple[Factors, Bool[Array, ""], Float[Array, ""]]:
     """Run the Riccati pass. Return the factors, whether the cost is convex, and its compliance."""
     minimisers, pivots, consistent = _method(system).minimise_all(system, eliminations)
-    # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
-    compliance, size = largest(pivots.compliance), largest(pivots.size)
-    clear = compliance * size * precision(size.dtype).rounding < 1
-    return Factors.of(eliminations.record, minimisers, system.plan), clear & consistent, compliance
+    convex, compliance = _curvature(pivots)
+    return Factors.of(eliminations.record, minimisers, system.plan), convex & consistent, compliance
 
 
 def factorize_scaled(scaled: Scaled, tolerances: RankTolerances) -> Factorization:
     """Eliminate and minimise."""
-    eliminations, consistent = _method(scaled.system).eliminate_all(scaled.system, tolerances)
-    factors, convex, compliance = minimise(scaled.system, eliminations)
+    system = scaled.system
+    eliminations, minimisers, pivots, consistent = _method(system).factor_all(system, tolerances)
+    convex, compliance = _curvature(pivots)
     trust = Trust(convex & consistent, jnp.any(eliminations.weak), compliance, tolerances.dependent)
-    return Factorization(scaled, factors, trust)
+    return Factorization(scaled, Factors.of(eliminations.record, minimisers, system.plan), trust)
 
 
 def _factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:

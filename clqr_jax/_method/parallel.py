@@ -71,3 +71,12 @@ def minimise_all(
         system.plan, step, entering, (system.stages, eliminations), reverse=True
     )
     return minimisers, pivots, _agree(leaving[1:], entering[:-1])
+
+
+def factor_all(
+    system: System, tolerances: RankTolerances
+) -> tuple[Elimination, Minimiser, Pivots, Bool[Array, ""]]:
+    """Do one after the other."""
+    eliminations, consistent = eliminate_all(system, tolerances)
+    minimisers, pivots, meeting = minimise_all(system, eliminations)
+    return eliminations, minimisers, pivots, consistent & meeting
