@@ -1,4 +1,4 @@
-"""Every Python example in the README and the docs runs, in JAX's default precision."""
+"""Every Python example in the README and the docs runs, in float32 unless it asks for more."""
 
 import re
 import subprocess
@@ -19,7 +19,8 @@ def examples(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda p: p.name)
 def test_examples(page):
     namespace = {}
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
+    wide = any("jax_enable_x64" in example for example in examples(page))
+    with jax.enable_x64(wide), jax.numpy_dtype_promotion("standard"):
         for example in examples(page):
             exec(compile(example, str(page), "exec"), namespace)
     assert "clqr" in namespace

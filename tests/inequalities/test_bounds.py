@@ -76,6 +76,7 @@ def test_zero_curvature_is_fine_if_the_bounds_decide():
     assert solve(f | {name: 0 * f[name] for name in ("q", "r", "q_N")}).status == Status.SINGULAR
 
 
+@pytest.mark.core
 def test_statuses():
     f = around_a_feasible_trajectory()
     out_of_reach = f | {"g_N.lower": np.array([50.0]), "g_N.upper": np.array([np.inf])}

@@ -32,6 +32,7 @@ def assert_has_stored_values(name, loaded):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.core
 def test_pickles(name):
     loaded = unpickled(name)
     assert_has_stored_values(name, loaded)
@@ -53,6 +54,7 @@ TEMPLATES = {
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.core
 def test_leaf_files(name):
     loaded = eqx.tree_deserialise_leaves(FORMAT_1 / f"{name}.eqx", TEMPLATES[name]())
     for found, expected in zip(*map(jax.tree.leaves, (loaded, unpickled(name))), strict=True):
