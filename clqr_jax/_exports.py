@@ -35,7 +35,8 @@ def _from_bytes(cls: type, written: bytes) -> Any:
         values["stage_sizes"] = StageSizes(**{name: tuple(v) for name, v in sizes.items()})
     module: Any = object.__new__(cls)
     vars(module).update(values)
-    return jax.tree.structure(module).node_data()[1]  # type: ignore[index]
+    structure: Any = jax.tree.structure(module)
+    return structure.node_data()[1]
 
 
 def register(package: str, names: Iterable[str]) -> None:

@@ -14,7 +14,7 @@ from .._backend.platforms import Variants, with_variant
 from .._model.assembly import Data, Matrices, Sizes, as_data, as_variables, data_of
 from .._model.kkt import Table, objective
 from .._model.lagrangian import ActiveSet, Variables
-from .._model.planning import Plans
+from .._model.method_choice import Plans
 from .._model.problem import Problem
 from .._model.solution import Solution
 from .._model.status import Status

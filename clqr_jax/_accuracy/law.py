@@ -15,7 +15,7 @@ from .._backend.products import mul, symmetric
 from .._method.substitution import Factors, domain_offsets
 from .._model.assembly import Data, Matrices, Sizes
 from .._model.kkt import Row, Table
-from .._model.planning import Plans
+from .._model.method_choice import Plans
 from .._model.problem import Problem
 from .._model.status import Status
 from .._model.tolerances import RankTolerances, precision

@@ -11,7 +11,7 @@ from .._backend.plan import Plan
 from .._backend.platforms import Variants, possible, with_variant
 from .._model.assembly import Matrices, Sizes, of_one_dtype
 from .._model.lifting import lift, needs_lifting
-from .._model.planning import Method, Plans, choose_plan
+from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
 from .._model.tolerances import RankTolerances, Tolerance
 

@@ -22,7 +22,7 @@ from .._method.substitution import domain_offsets
 from .._model.assembly import Data, Matrices, data_of, of_one_dtype
 from .._model.fields import read_arrays
 from .._model.kkt import Row, Stage, split_row
-from .._model.planning import Method, Plans, choose_plan
+from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, given_start, refuse
 from .._model.status import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance, precision

@@ -18,7 +18,7 @@ from .._derivatives.gains import differentiable_law
 from .._inequalities.pinned import pinned
 from .._model.assembly import of_one_dtype
 from .._model.lifting import Lifting, lift
-from .._model.planning import Method, choose_plan
+from .._model.method_choice import Method, choose_plan
 from .._model.problem import Problem, check_single, layout_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status, raise_on_failure

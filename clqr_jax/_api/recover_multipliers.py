@@ -13,7 +13,7 @@ from .._backend.sharding import partitioned_by_compiler
 from .._method.dual_relations import multipliers_for
 from .._model.assembly import Matrices, Sizes, as_data, as_variables, of_one_dtype
 from .._model.lagrangian import Variables, kkt_equations
-from .._model.planning import Method, Plans, choose_plan
+from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
 from .._model.solution import Multipliers
 from .._model.status import refuse_derivatives

@@ -12,7 +12,7 @@ from .._backend.sharding import partitioned_by_compiler
 from .._model.assembly import Matrices
 from .._model.fields import read_arrays
 from .._model.lagrangian import kkt_equations, lagrangian
-from .._model.planning import Method, Plans
+from .._model.method_choice import Method, Plans
 from .._model.problem import Problem, given_start, refuse
 from .._model.tolerances import RankTolerances, Tolerance
 from .feasible_domains import find_domains, read_arguments

@@ -14,12 +14,12 @@ from .._accuracy.factorization import Factorization
 from .._backend.control import Scalar, is_traced
 from .._backend.sharding import partitioned_by_compiler
 from .._derivatives.implicit import Inputs, differentiable_answer
-from .._inequalities.answer import solve_bounded
+from .._inequalities.bounded_solve import solve_bounded
 from .._inequalities.search import Settings
 from .._model.assembly import of_one_dtype
 from .._model.lagrangian import Variables
 from .._model.lifting import Lifting, lift, needs_lifting
-from .._model.planning import Method, choose_plan
+from .._model.method_choice import Method, choose_plan
 from .._model.problem import Problem, check_single, layout_of, refuse
 from .._model.solution import Multipliers, Solution
 from .._model.status import raise_on_failure
@@ -83,7 +83,7 @@ def solve(
     fixed, kappa = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
 
     plan, tolerances = choose_plan(fixed, method), RankTolerances.read(rank_tol, dtype)
-    options = Options(acceptance(tol, dtype), () if rescue else None)
+    options = Options(acceptance(tol, dtype, bounded), () if rescue else None)
     if factorization is not None:
         refuse(problem, "A factorization", "bounds")
         solved = solve_problem(fixed, unwrap(factorization, fixed), tolerances, options)

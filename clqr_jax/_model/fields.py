@@ -144,7 +144,7 @@ def shape_of(name: str, sizes: Mapping[str, int]) -> tuple[int, ...]:
 
 def times_identity(array: HostOrDevice, size: int) -> HostOrDevice:
     """Write out a scalar, or a stack of shape (N, 1, 1), as multiples of the identity."""
-    where = jnp.where if isinstance(array, jax.core.Tracer) else np.where
+    where: Any = jnp.where if isinstance(array, jax.core.Tracer) else np.where
     return where(np.eye(size, dtype=bool)[(None,) * (array.ndim - 2)], array, array.dtype.type(0))
 
 

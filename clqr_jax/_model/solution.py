@@ -153,7 +153,8 @@ class Solution(eqx.Module):
         words = f"objective={float(self.objective):.6g}, residual={float(self.residual):.1e}"
         if self._iterations is not None:
             active = sum(map(np.count_nonzero, vars(self.multipliers).values()))
-            words += f", {active} active bounds, {int(self._iterations)} iterations"
+            bounds = f"{active} active" if self._smoothed is None else "smoothed"
+            words += f", {bounds} bounds, {int(self._iterations)} iterations"
         return f"SOLVED, {words}"
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +53,15 @@ class Precision(NamedTuple):
         return self.eps**1.5
 
 
-@functools.cache
-def precision(dtype: Any) -> Precision:
+def precision(dtype: DTypeLike) -> Precision:
     """Return the thresholds for float32 or float64."""
+    return _precision(np.dtype(dtype))
+
+
+@functools.cache
+def _precision(dtype: np.dtype) -> Precision:
     promised = {"float64": (1e-10, 1e-7), "float32": (1e-4, 2e-3)}
-    if (name := jnp.dtype(dtype).name) not in promised:
+    if (name := dtype.name) not in promised:
         raise TypeError(f"The arrays are {name}; convert them to float32 or float64.")
     return Precision(float(jnp.finfo(dtype).eps), *promised[name])
 
@@ -93,6 +97,10 @@ class RankTolerances(NamedTuple):
         return cls(*(or_default("rank_tol", rank_tol, value, dtype) for value in defaults))
 
 
-def acceptance(tol: Tolerance | None, dtype: DTypeLike) -> Scalar:
-    """Return the caller's `tol`, or the default."""
-    return or_default("tol", tol, precision(dtype).accept, dtype)
+def acceptance(tol: Tolerance | None, dtype: DTypeLike, bounded: bool = False) -> Scalar:
+    """Return the caller's `tol`, or the default.
+
+    With bounds that is stricter in float32, as they are often set at the edge of feasibility.
+    """
+    accept = precision(dtype).accept
+    return or_default("tol", tol, min(accept, 1e-5) if bounded else accept, dtype)

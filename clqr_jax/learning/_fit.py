@@ -109,7 +109,8 @@ def fit(
                 eqx.combine(candidate, fixed), problem, x, batch[1], method, smoothing
             )
 
-        def loss_for_line_search(candidate: Any) -> Array:
+        # Optax hands a line search every further argument, and it must accept them all.
+        def loss_for_line_search(candidate: Any, obj_fn: Any = None) -> Array:
             trial, trial_failures = loss(candidate, batch[0])  # More failures are no improvement.
             return trial + jnp.where(trial_failures > failures, jnp.inf, 0)
 

@@ -104,6 +104,15 @@ def test_float32():
     assert_optimal(f, solution, 1e-4)
 
 
+def test_float32_does_not_solve_with_a_force_that_just_falls_short():
+    """Ten pushes of 0.1 would be needed."""
+    fields = {"A": 1, "B": 1, "R": 1, "E_N": 1, "x0": np.float32([-1]), "horizon": 10}
+    for limit, solvable in (0.10001, True), (0.09999, False):
+        solution = clqr.solve(clqr.Problem(**fields, u_bounds=(0, limit)), throw=False)
+        assert solution.u.dtype == np.float32
+        assert solution.ok == solvable
+
+
 def outputs(f, **options):
     s = solve(f, **options)
     return [s.x, s.u, s.objective, s.multipliers.dynamics, s.multipliers.x_bounds]

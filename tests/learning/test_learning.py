@@ -119,8 +119,12 @@ def one_step_demonstrations(limit=np.inf):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.lookahead(optax.adam(0.1), 5, 0.5), optax.contrib.sophia(0.02, weight_decay=0)],
-    ids=["lookahead", "sophia"],
+    [
+        optax.lbfgs(),
+        optax.lookahead(optax.adam(0.1), 5, 0.5),
+        optax.contrib.sophia(0.02, weight_decay=0),
+    ],
+    ids=["lbfgs", "lookahead", "sophia"],
 )
 def test_optimisers_with_needs_of_their_own(optimizer):
     shown = one_step_demonstrations()

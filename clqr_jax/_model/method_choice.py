@@ -1,4 +1,4 @@
-"""The choice of a plan for a problem."""
+"""The choice of a method, and of a `Plan` to run it by."""
 
 from typing import Literal
 
@@ -16,8 +16,8 @@ Method = Literal["auto", "sequential", "parallel"]
 Plans = Plan | Variants
 
 # On an accelerator each stage of a sweep costs kernel launches. From this horizon on, the scans of
-# the parallel method launch fewer.
-_LONG_HORIZON = 8
+# the parallel method launch about as few, or fewer; see `docs/performance.md`.
+_LONG_HORIZON = 16
 
 # Outside `jit`, horizons share a compiled program by leaving slots unused. Those cost only the
 # time to clear them, which is slight while the stages' matrices fit in a CPU's cache.

@@ -26,7 +26,7 @@ from .._model.lagrangian import (
     bounded_values,
     required_layout,
 )
-from .._model.planning import Plans
+from .._model.method_choice import Plans
 from .._model.problem import Problem, limits_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status
