@@ -10,13 +10,15 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .control import scan, select
 from .plan import Plan
-from .products import mul, pad_to
+from .products import entry, mul, pad_to
+from .sharding import vary_together
 
 T = TypeVar("T")
 Step = Callable[[T, Any], tuple[T, Any]]
@@ -50,17 +52,17 @@ def append(rest: Array, last: Array) -> Array:
 def sweep(plan: Plan, step: Step[T], entering: T, xs: PyTree, *, reverse: bool) -> tuple[T, Any]:
     """Scan every block from its own carry. Return the blocks' last carries and all outputs."""
     N, count, length = plan.slots, plan.blocks, min(plan.block, plan.slots)
-    padding = count * length - N
+    slots = lax.iota(np.int32, count * length).reshape(count, length)
 
-    def split(leaf: Array) -> Array:
-        return leaf.reshape(count, length, *leaf.shape[1:])
+    def at_slot(carry: T, slot: Array) -> tuple[T, Any]:
+        """Index the stacks where they are: arranged by block, each would be copied twice."""
+        new, out = step(carry, jax.tree.map(lambda stack: entry(stack, slot), xs))
+        return new if slots.size == N else select(slot < N, new, carry), out
 
-    def masked(carry: T, entry: tuple[Array, PyTree]) -> tuple[T, Any]:
-        new, out = step(carry, entry[1])
-        return select(entry[0], new, carry) if padding else new, out
+    def one_block(carry: T, own: Array) -> tuple[T, Any]:
+        return scan(at_slot, carry, own, reverse=reverse)
 
-    blocks = jax.tree.map(split, _pad((jnp.ones(N, bool), xs), count * length))
-    leaving, out = jax.vmap(lambda c, b: scan(masked, c, b, reverse=reverse))(entering, blocks)
+    leaving, out = jax.vmap(one_block)(vary_together(entering, xs), slots)
     return leaving, jax.tree.map(lambda a: a.reshape(count * length, *a.shape[2:])[:N], out)
 
 

@@ -18,6 +18,9 @@ from .sharding import vary_together
 
 T = TypeVar("T")
 
+# From this many stages on, vectorised work takes them in turns, to hold fewer intermediates.
+_MEMORY_MATTERS, _TURNS = 2**15, 16
+
 
 @dataclasses.dataclass(frozen=True)
 class Shifted:
@@ -127,8 +130,16 @@ class Plan:
 
         if self.looped:
             return self.scan(step, start, stages)[::-1]
-        out, parts = jax.vmap(function, axis_size=self.slots)(self._stacked(stages))
+        out, parts = self._vectorised(function, stages)
         return out, jax.tree.map(lambda a, b: join(a, reduction(b, axis=0)), start, parts)
+
+    def _vectorised(self, function: Callable[[Any], T], stages: PyTree) -> T:
+        if self.slots < _MEMORY_MATTERS:
+            return jax.vmap(function, axis_size=self.slots)(self._stacked(stages))
+        width = -(-self.slots // _TURNS)
+        turn = jax.vmap(lambda t: function(jax.tree.map(lambda leaf: _at(leaf, t), stages)))
+        out = lax.map(turn, lax.iota(np.int32, _TURNS * width).reshape(_TURNS, width))
+        return jax.tree.map(lambda a: a.reshape(_TURNS * width, *a.shape[2:])[: self.slots], out)
 
     def _stacked(self, stages: PyTree) -> PyTree:
         def whole(leaf: Any) -> Array:

@@ -100,3 +100,10 @@ def test_sizes_that_vary_by_stage():
     filled = clqr.solve(varying.replace(x0=[1, 2, 7], B=np.where(varying.B == 0, 9, varying.B)))
     assert_solves(f, filled)
     assert list(clqr.feasible_domains(varying).dimension) == [2, 3, 1, 3, 1]
+
+
+def test_a_horizon_so_long_that_stages_take_turns():
+    """Along a line to the end, every control is the same, so each stage's must be there."""
+    N = 40000
+    p = clqr.Problem(A=1, B=np.ones((N, 1, 1)), R=1, E_N=1, e_N=-N, x0=0)
+    assert_close(clqr.solve(p, "parallel").x[:, 0], np.arange(N + 1.0))
