@@ -3,6 +3,7 @@
 import clarabel
 import numpy as np
 import reference
+import scipy.linalg
 import scipy.sparse as sparse
 from problems import make
 
@@ -88,7 +89,7 @@ def solve(f, cost=None):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     found = clarabel.DefaultSolver(
-        sparse.triu(sparse.block_diag([H, np.diag(quadratic[soft])]), format="csc"),
+        sparse.triu(scipy.linalg.block_diag(H, np.diag(quadratic[soft])), format="csc"),
         np.concatenate([g, linear[soft]]),
         sparse.csc_matrix(constraints),
         np.concatenate([-b, limit[present], np.zeros(count)]),

@@ -71,9 +71,11 @@ def call_on_every_device(callback: Callable[[Any], Any], value: Array) -> Bool[A
     if jax.device_count() == 1 or jax.default_backend() == "tpu":  # A TPU has no other kind.
         return jax.pure_callback(callback, jax.ShapeDtypeStruct((), bool), value)
 
-    @partitioned_by_compiler
     def call(value: Array) -> Array:
         jax.debug.callback(callback, value, partitioned=True)
         return value != value
 
-    return call(value)
+    mesh, whole = jax.sharding.get_abstract_mesh(), PartitionSpec()
+    if mesh.manual_axes and mesh.auto_axes:  # JAX would pick one device along the other axes.
+        call = jax.shard_map(call, in_specs=whole, out_specs=whole, axis_names={*mesh.auto_axes})
+    return partitioned_by_compiler(call)(value)

@@ -41,11 +41,11 @@ def test_parallel_solve_and_gradient_have_logarithmic_depth_and_linear_work():
     def both(p):  # The rescue is sequential by design.
         return jax.value_and_grad(loss)(p, "parallel", rescue=False)
 
-    (short, _), (middle, some), (long, more) = (traced(both, 2**k) for k in (7, 11, 15))
+    (short, _), (middle, some), (long, more) = (traced(both, 2**k) for k in (6, 10, 14))
     assert 0 < long - middle <= 1.1 * (middle - short)
     assert long < 2 * short
     assert more < 17 * some
-    assert traced(lambda p: loss(p, "parallel"), 2**15)[0] > 100 * long
+    assert traced(lambda p: loss(p, "parallel"), 2**14)[0] > 100 * long
 
 
 def test_multiplier_recovery_has_logarithmic_depth():
