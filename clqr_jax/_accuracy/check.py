@@ -135,8 +135,9 @@ def assess(
         size = jnp.abs(window.own) + floor + jnp.pad(share * formed, (m, len(row) - d))
         ties = window.ties(stage, system.plan)
         magnitudes = Stage(jnp.abs(stage.columns), n)
-        of_rows = size[None, :d] + jnp.where(row[d:, None] == 0, largest[None], 0)
-        halves = mul(size, magnitudes.columns), jnp.sum(magnitudes.constraints * of_rows, 1)
+        of_rows = mul(magnitudes.constraints, jnp.stack([size[:d], size[:d] + largest], axis=1))
+        of_rows = jnp.where(row[d:] == 0, of_rows[:, 1], of_rows[:, 0])
+        halves = mul(size, magnitudes.columns), of_rows
         terms = jnp.concatenate(halves) + jnp.abs(row) + jnp.abs(ties)
         miss = product(stage, window.own) - ties + row
         ratio = _relative(

@@ -86,7 +86,8 @@ def _pose(scaled: Scaled, trust: Trust, data: Data, tol: Scalar) -> Posed:
 
 def pose(f: Factorization, data: Data, tol: Scalar) -> Posed:
     """Scale a right-hand side."""
-    return f.plan.compiled(_pose)(f.scaled, f.trust, data, tol)
+    # Under `vmap` a kernel's results are all batched, which would hide that only x0 differs.
+    return (_pose if is_traced(data) else f.plan.compiled(_pose))(f.scaled, f.trust, data, tol)
 
 
 def rescue_weight(solver: Scalar, dtype: np.dtype) -> Float[Array, ""]:
@@ -97,6 +98,11 @@ def rescue_weight(solver: Scalar, dtype: np.dtype) -> Float[Array, ""]:
 def _rescue(system: System, data: Table, solver: Scalar) -> tuple[Table, Int[Array, " 2"]]:
     correction, curvature = regularised.solve(system, data, rescue_weight(solver, data.dtype))
     return correction, pack(curvature)
+
+
+def _rescue_alone(given: tuple[System, Table, Scalar]) -> tuple[tuple[Table, Array], None]:
+    """The members of a batch take turns, since their factors are as large as the matrices."""
+    return given[0].plan.compiled(_rescue)(*given), None
 
 
 def _correction(
@@ -111,7 +117,10 @@ def _correction(
         return compiled(substitute_sharing_work)(f.factors, right, posed.parts, fresh | ~active)
 
     direct = when(active & ~rescuing, eliminate, right), blank(2, -1)
-    rescue = functools.partial(compiled(_rescue), f.scaled.system, right, solver)
+
+    def rescue() -> tuple[Table, Int[Array, " 2"]]:
+        return f.plan.unbatched(_rescue_alone, (f.scaled.system, right, solver))[0]
+
     return when(rescuing if rescuing is np.False_ else active & rescuing, rescue, direct)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .control import repeat
 from .float_bits import bits, largest, most, place_of_largest
-from .products import diagonal, entry, mul, positive_or
+from .products import diagonal, entry, mul, mul_leading, positive_or
 
 _UNUSED, _LEADING = -1, -2
 
@@ -60,11 +60,12 @@ def orthonormalise(
     """
     count, both = len(matrix), leading + width
     index, is_main = _indices(count), _indices(both) >= leading
-    groups = jnp.stack([is_main, ~is_main]) if leading else is_main[None]
+    groups = np.stack([np.arange(both) >= leading, np.arange(both) < leading][: 1 + bool(leading)])
+    counted = np.arange(matrix.shape[1])[None] < both
 
     def with_next_pivot(rows: Array, role: Array, found: Array) -> tuple:
-        squares = jnp.where(groups[:, None], rows[None, :, :both] ** 2, 0)
-        lengths = jnp.sum(squares, axis=2).ravel()
+        squares = jnp.where(counted, rows, 0) ** 2
+        lengths = mul_leading(squares, jnp.asarray(groups.T, rows.dtype)).T.ravel()
         place = _indices(len(lengths))
         first = place >= count
         live = jnp.tile(role == _UNUSED, len(groups)) & (lengths > tol**2) & ~(first & (found > 0))
@@ -79,7 +80,7 @@ def orthonormalise(
         (rows, role), found, best, pivot = state
         main = best < count
         chosen = index == jnp.where(main, best, best - count)
-        shares = mul(rows[:, :both], jnp.where(is_main == main, pivot[:both], 0))
+        shares = mul_leading(rows, jnp.where(is_main == main, pivot[:both], 0))
         shares = jnp.where(main & (role == _LEADING), 0, shares)
         rows = jnp.where(chosen[:, None], pivot[None], rows - shares[:, None] * pivot[None])
         role = jnp.where(chosen, jnp.where(main, found, _LEADING), role)

@@ -57,6 +57,19 @@ def mul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     return _fused_product(a, b) if fused else dot(a, b)
 
 
+@custom_vmap
+def mul_leading(a: Float[Array, "rows columns"], b: Float[Array, "leading ..."]) -> Array:
+    """Multiply the leading columns of `a` by `b`. The others must be finite."""
+    return mul(a[:, : len(b)], b)
+
+
+@mul_leading.def_vmap
+def _padded_product(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
+    """In a batch, a slice would be a copy, which costs more than multiplying by zeros."""
+    axes = [0 if flag else None for flag in batched]
+    return jax.vmap(lambda a, b: dot(a, pad_to(b, a.shape[1])), axes)(a, b), True
+
+
 def extended_sum(
     a: Float[Array, "terms columns"], b: Float[Array, "terms columns"]
 ) -> tuple[Float[Array, " columns"], Float[Array, " columns"]]:

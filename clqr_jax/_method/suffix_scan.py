@@ -14,18 +14,22 @@ from .._backend.blocked_scan import append, for_each_block, suffixes, sweep
 from .._backend.control import when
 from .._backend.dense import orthonormalise
 from .._backend.float_bits import largest
+from .._backend.products import mul
 from .._model.kkt import Stage, System
 from .._model.tolerances import RankTolerances
 from .elimination import eliminate
 from .relation import AffineRelation, compose, project, unary
 
 
-def base_relation(stage: Stage, tol: Array) -> AffineRelation:
-    """Return the pairs (x_i, x_{i+1}) that some control connects."""
-    n = stage.n
-    dynamics = jnp.hstack([stage.dynamics, -jnp.eye(n, n + 1, dtype=stage.dynamics.dtype)])
-    equations = jnp.vstack([dynamics, jnp.pad(stage.rows, ((0, 0), (0, n + 1)))])
-    return project(equations, stage.m, n, tol * jnp.maximum(1, largest(dynamics)))
+def precede(stage: Stage, later: AffineRelation, tol: Array) -> AffineRelation:
+    """Compose the pairs (x_i, x_{i+1}) that some control connects with a `later` relation.
+
+    The dynamics give x_{i+1}, so only the control is left to eliminate.
+    """
+    inherited = mul(later.L[:-1], stage.dynamics)
+    own = jnp.pad(stage.rows, ((0, 0), (0, stage.n + 1)))
+    equations = jnp.vstack([own, jnp.hstack([inherited, later.R[:-1], later.offset[:-1, None]])])
+    return project(equations, stage.m, stage.n, tol * jnp.maximum(1, largest(inherited)))
 
 
 def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
@@ -39,7 +43,7 @@ def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "s
         start = for_each_block(AffineRelation(unit, -unit, jnp.zeros_like(unit[0])), plan)
         totals, _ = sweep(
             plan,
-            lambda later, stage: (join(base_relation(stage, tol), later), None),
+            lambda later, stage: (precede(stage, later, tol), None),
             start,
             stages,
             reverse=True,
