@@ -60,7 +60,9 @@ def mul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
 @custom_vmap
 def mul_leading(a: Float[Array, "rows columns"], b: Float[Array, "leading ..."]) -> Array:
     """Multiply the leading columns of `a` by `b`. The others must be finite."""
-    return mul(a[:, : len(b)], b)
+    if b.ndim == 1:
+        return mul(a[:, : len(b)], b)
+    return jnp.sum(a[None, :, : len(b)] * b.T[:, None], axis=2).T  # too thin for a library call
 
 
 @mul_leading.def_vmap
