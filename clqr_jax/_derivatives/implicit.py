@@ -9,7 +9,6 @@ derivative needs no solve at all. With bounds, K is that of the final active set
 import functools
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,10 +116,13 @@ def _with_cotangents(throw: bool, inputs: Inputs, solved: Solved) -> Answer:
 
 
 def _record(throw: bool, inputs: PyTree, solved: PyTree) -> tuple[Answer, tuple]:
-    perturbed = jax.tree.map(lambda leaf: leaf.perturbed, inputs)
+    """What is saved must not depend on which inputs are perturbed.
+
+    JAX keeps one structure of residuals for a traced call, however often it is differentiated.
+    """
     inputs, solved = custom_vjp_primal_tree_values((inputs, solved))
     answer = _with_tangents(throw, inputs, solved)
-    return answer, (eqx.partition(inputs, perturbed), solved, answer[0])
+    return answer, (inputs, solved, answer[0])
 
 
 @jax.jit
@@ -133,10 +135,9 @@ def _with_zeros(cotangent: PyTree, answer: Answer) -> Answer:
 
 @jax.jit
 def _onto_fields(
-    parts: tuple[Inputs, Inputs], z: Variables, active: ActiveSet | None, on: Answer, status: Array
+    inputs: Inputs, z: Variables, active: ActiveSet | None, on: Answer, status: Array
 ) -> Inputs:
-    """Return the cotangents of the first part's fields."""
-    pull_back = jax.vjp(lambda own: _equations(eqx.combine(own, parts[1]), z, active), parts[0])[1]
+    pull_back = jax.vjp(lambda own: _equations(own, z, active), inputs)[1]
     return pull_back((on[0], _if_solved(status, on[1])))[0]
 
 
@@ -144,13 +145,13 @@ def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Inputs, No
     if saved[2].x.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
         with jax.enable_x64(True):  # The solve ran in that context, which has ended since.
             return _pull_back(throw, saved, cotangent)
-    parts, solved, z = saved
+    inputs, solved, z = saved
     given = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
     adjoint, on_objective = _with_zeros(given, (z, solved.solution.objective))
     if jax.tree.leaves(given[0]):
-        adjoint = _respond(throw, eqx.combine(*parts), solved, z, adjoint)
+        adjoint = _respond(throw, inputs, solved, z, adjoint)
     on = adjoint, on_objective
-    return _onto_fields(parts, z, solved.active, on, solved.solution.status), None
+    return _onto_fields(inputs, z, solved.active, on, solved.solution.status), None
 
 
 _with_cotangents.defvjp(_record, _pull_back, symbolic_zeros=True)

@@ -144,3 +144,18 @@ def test_a_derivative_that_fails_raises_or_is_nan():
     assert np.isnan(pull_back(throw=False)).all()
     with pytest.raises(clqr.SolveError, match="a derivative failed"):
         pull_back(throw=True)
+
+
+def test_a_gradient_does_not_depend_on_those_taken_before_it():
+    f = make(horizon=3, sizes=(2, 1, 0, 0, 0))
+    starts = np.random.default_rng(0).standard_normal((3, 2))
+
+    def loss(A, B, starts):
+        controls = jax.vmap(lambda x0: clqr.solve(problem(f | {"A": A, "B": B, "x0": x0})).u)
+        return jnp.sum(controls(starts))
+
+    jax.grad(loss, (0, 1))(f["A"], f["B"], starts[:2])
+    jax.grad(loss, 0)(f["A"], f["B"], starts[:2])
+    found = jax.grad(loss, (0, 1))(f["A"], f["B"], starts)[1]
+    expected = sum(reference.derivative(f | {"x0": x}, {"B": f["B"]})[1].sum() for x in starts)
+    assert np.vdot(found, f["B"]) == pytest.approx(expected)
