@@ -23,6 +23,7 @@ from ._model.problem import Problem
 from ._model.softness import Softness
 from ._model.solution import Multipliers, Solution, Unpadded
 from ._model.status import SolveError, Status
+from ._pickles import _unpickle as _unpickle
 
 __version__ = "0.1.0"
 

@@ -1,35 +1,42 @@
 """A whole solve: from a problem, or a derivative's right-hand side, to checked unknowns."""
 
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from .._backend.control import Scalar, select, stepwise, to_host
-from .._backend.float_bits import exp, unscale
-from .._backend.plan import Plan
+from .._backend.control import Flag, Index, first_that_holds
+from .._backend.dispatch import in_parts
+from .._backend.float_bits import largest, unscale
+from .._backend.plan import Plan, static_field
 from .._backend.platforms import Variants, with_variant
+from .._model.active_set import ActiveSet
 from .._model.assembly import Data, Matrices, Sizes, as_data, as_variables, data_of
-from .._model.kkt import Table, objective
-from .._model.lagrangian import ActiveSet, Variables
+from .._model.kkt import Table, objective, stage_of
+from .._model.lagrangian import Variables
 from .._model.method_choice import Plans
 from .._model.problem import Problem
 from .._model.solution import Solution
 from .._model.status import Status
-from .._model.tolerances import RankTolerances
+from .._model.tolerances import RankTolerances, Real
+from .checked_solve import Outcome, solve_checked
 from .factorization import Factorization, factorize, reuse
-from .safeguard import Outcome, pose, solve_checked
-from .scaling import Scaled
+from .scaling import RightHandSide, Scaled, scale_data
 from .verdict import Request
 
 
-class Options(NamedTuple):
-    """What the caller chose. The flag has no leaf, so it is known while tracing."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What the caller chose."""
 
-    tol: Scalar
-    rescue: tuple[()] | None
+    tolerances: RankTolerances
+    tol: Real
+    rescue: bool = static_field()
+    unique: bool = static_field()  # whether a minimiser must be the only one
 
 
 class Solved(NamedTuple):
@@ -38,7 +45,7 @@ class Solved(NamedTuple):
     solution: Solution
     factorization: Factorization | Variants
     options: Options
-    solver: Scalar
+    solver: Index  # the one that passed the check
     active: ActiveSet | None = None
 
 
@@ -46,102 +53,100 @@ class Report(NamedTuple):
     """An `Outcome` in the problem's own units and stages."""
 
     z: Table
-    objective: Float[Array, ""]
-    status: Scalar
-    residual: Float[Array, ""]
-    failed_stage: Scalar
+    objective: Real
+    status: Index
+    residual: Real
+    failed_stage: Index
+    is_unique: Flag
+    solver: Index
 
 
-def stage_of(slot: Int[Array, ""]) -> Int[Array, ""]:
-    """Return the stage to blame for a failure in a slot. The one that holds x0 counts as 0."""
-    return jnp.where(slot > 0, slot - 1, slot)
+@functools.partial(jax.jit, static_argnums=3)
+def report(scaled: Scaled, rhs: RightHandSide, outcome: Outcome, unique: bool) -> Report:
+    """Undo the scaling. A failure leaves zeros, and an answer beyond the dtype's range is one."""
+    verdict, nowhere = outcome.verdict, jnp.int32(-1)
+    accepted = verdict.is_solved if unique else verdict.has_minimiser
+    z, b = outcome.z, rhs.table(scaled.system.stages.d)
+    cost = unscale(objective(scaled.system, b, z), 2 * rhs.beta)
+    z = unscale(z, scaled.D + rhs.beta)
+    finite = jnp.isfinite(largest(z))
+    status, stage = first_that_holds(
+        (accepted & finite, (Status.SOLVED.code, nowhere)),
+        (accepted, (Status.INACCURATE.code, nowhere)),
+        otherwise=(verdict.status, stage_of(verdict.slot)),
+    )
+    kept = finite & (accepted | (status == Status.ITERATION_LIMIT))
+    z, cost, is_unique = jnp.where(kept, z, 0), jnp.where(kept, cost, 0), verdict.is_solved & finite
+    return Report(z, cost, status, verdict.residual, stage, is_unique, verdict.solver)
 
 
-def report(scaled: Scaled, data: Table, beta: Int[Array, ""], outcome: Outcome) -> Report:
-    """Undo the scaling. A failure leaves zeros."""
-    status = outcome.status
-    kept = (status == Status.SOLVED) | (status == Status.ITERATION_LIMIT)
-    z = jnp.where(kept, outcome.z, 0)
-    cost = unscale(jnp.where(kept, objective(scaled.system, data, z), 0), 2 * beta)
-    residual = exp(outcome.residual, z.dtype)
-    return Report(unscale(z, scaled.D + beta), cost, status, residual, stage_of(outcome.slot))
+def as_solution(found: Report, sizes: Sizes, options: Options) -> Solution:
+    """Take the unknowns out of their table."""
+    x, u, y = as_variables(found.z, sizes)
+    verdict = found.status, found.residual, found.failed_stage
+    is_unique = None if options.unique else found.is_unique
+    return Solution(x, u, found.objective, y, *verdict, _unique=is_unique)
 
 
-def _solve(
-    f: Factorization, data: Data, options: Options, request: Request
-) -> tuple[Report, Scalar]:
-    posed = pose(f, data, options.tol)
-    outcome = solve_checked(f, posed, request, options.rescue is not None)
-    return f.plan.compiled(report)(f.scaled, posed.table, posed.parts.beta, outcome), outcome.solver
+_as_solution = jax.jit(as_solution)
 
 
-def _primal(
-    given: tuple[Matrices, RankTolerances | Factorization], data: Data, options: Options
-) -> tuple[Factorization, tuple[Report, Scalar]]:
-    matrices, basis = given
-    f = reuse(basis, matrices) if isinstance(basis, Factorization) else factorize(matrices, basis)
-    return f, _solve(f, data, options, Request())
-
-
-def _derivative(
-    f: Factorization, data: Data, options: Options, request: Request
-) -> tuple[None, tuple]:
-    found, _ = _solve(f, data, options, request)
-    return None, (found.z, found.status)
+def _solve(f: Factorization, data: Data, request: Request, options: Options) -> Report:
+    rhs = scale_data(f.scaled, data)
+    return report(f.scaled, rhs, solve_checked(f, rhs, request, options.rescue), options.unique)
 
 
 @jax.jit
 def assemble(problem: Problem, plan: Plan) -> tuple[Matrices, Data]:
-    """Return K and b. Outside `jit`, only this and `_present` are compiled for each horizon."""
+    """Return K and b. Outside `jit`, only this and the `Solution` are compiled for each horizon."""
     return Matrices.of(problem, plan), data_of(problem, plan)
 
 
-@jax.jit
-def _present(found: Report, sizes: Sizes) -> Solution:
-    x, u, multipliers = as_variables(found.z, sizes)
-    return Solution(x, u, found.objective, multipliers, *found[2:])
-
-
-@stepwise
-def solve_problem(
-    problem: Problem,
-    basis: Plans | Factorization,
-    tolerances: RankTolerances,
-    options: Options,
-) -> Solved:
+@in_parts
+def solve_problem(problem: Problem, basis: Plans | Factorization, options: Options) -> Solved:
     """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable."""
 
-    def solve(own: Plan | Factorization) -> tuple[Factorization, tuple[Solution, Scalar]]:
-        plan, known = (own, tolerances) if isinstance(own, Plan) else (own.plan, own)
-        matrices, data = assemble(problem, plan)
-        f, (found, solver) = plan.unbatched(_primal, (matrices, known), data, options)
-        return f, (_present(found, Sizes.of(problem)), solver)
+    def solve(own: Plan | Factorization) -> tuple[Factorization, tuple[Solution, Index]]:
+        if isinstance(own, Factorization):
+            matrices, data = assemble(problem, own.plan)
+            f = reuse(own, matrices)
+        else:
+            matrices, data = assemble(problem, own)
+            f = factorize(matrices, options.tolerances)
+        found = f.plan.call(_solve, f, data, Request(options.tol), options)
+        return f, (_as_solution(found, Sizes.of(problem), options), found.solver)
 
     f, (solution, solver) = with_variant(solve, basis)
     return Solved(solution, f, options, solver)
 
 
-_as_data = jax.jit(as_data)
+@jax.jit
+def _derivative_data(solution: Solution, rhs: Variables, sizes: Sizes, plan: Plan) -> tuple:
+    return as_data(rhs, sizes, plan), solution.unique
 
 
 @jax.jit
-def _as_derivative(z: Table, failed: Scalar, sizes: Sizes) -> Variables:
-    return as_variables(jnp.where(failed, jnp.nan, z), sizes)
+def _as_derivative(found: Report, solution: Solution, rhs: Variables, sizes: Sizes) -> tuple:
+    status = jnp.where(solution.unique, found.status, Status.SOLVED.code)
+    if solution._unique is not None:
+        undefined = solution.ok & ~solution.unique & (largest(*jax.tree.leaves(rhs)) != 0)
+        status = jnp.where(undefined, Status.SINGULAR.code, status)
+    return as_variables(jnp.where(status == Status.SOLVED, found.z, np.nan), sizes), status
 
 
-@stepwise
-def solve_derivative(solved: Solved, drive: Variables, sizes: Sizes) -> tuple[Variables, Scalar]:
-    """Solve K dz + drive = 0, from the solver that solved the problem on; zero if none did.
+@in_parts
+def solve_derivative(solved: Solved, rhs: Variables, sizes: Sizes) -> tuple[Variables, Index]:
+    """Solve K dz + rhs = 0, from the solver that solved the problem on; zero if none did.
 
-    Returns dz and its own status. Unless that is `SOLVED`, dz is NaN.
+    Returns dz and its own status. Unless that is `SOLVED`, dz is NaN. A minimiser that is one of
+    many has no derivative.
     """
-    needless = to_host(solved.solution.status) != Status.SOLVED
-    request = Request(derivative=np.True_, needless=needless, first_solver=solved.solver)
+    solution, options = solved.solution, solved.options
 
     def solve(f: Factorization) -> tuple[None, tuple]:
-        data = _as_data(drive, sizes, f.plan)
-        return f.plan.unbatched(_derivative, f, data, solved.options, request)
+        data, needed = _derivative_data(solution, rhs, sizes, f.plan)
+        request = Request(options.tol, needed, derivative=np.True_, first_solver=solved.solver)
+        found = f.plan.call(_solve, f, data, request, dataclasses.replace(options, unique=True))
+        return None, _as_derivative(found, solution, rhs, sizes)
 
-    z, status = with_variant(solve, solved.factorization)[1]
-    status = select(needless, np.int32(Status.SOLVED), to_host(status))
-    return _as_derivative(z, status != Status.SOLVED, sizes), status
+    return with_variant(solve, solved.factorization)[1]

@@ -1,206 +1,131 @@
-"""The evidence on an approximate solution, all of it from the KKT equations themselves.
+"""The errors of an approximate solution of K z + b = 0, measured on those equations alone.
 
-Figures are logarithms, see `float_bits.log`, so that none overflows.
+The system is scaled, so the largest entries of K and of b are near 1.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Float
 
-from .._backend.control import Scalar, pack
-from .._backend.float_bits import LOG_ZERO, OCTAVE, exp, is_finite, log, most
+from .._backend.control import Flag, Index
+from .._backend.float_bits import largest, most
 from .._backend.plan import Shifted
 from .._backend.products import mul
-from .._model.kkt import Row, Stage, System, Table, Window, extended_residual, product
-from .._model.tolerances import precision
+from .._model.kkt import Row, Stage, System, Table, Window, last_slot, product
+from .._model.tolerances import Real, precision
 from .scaling import Scaled
 
 
-@functools.cache
-def log_of(value: float) -> int:
-    """Return the logarithm of a constant."""
-    return round(OCTAVE * float(np.log2(value)))
+class Equations(NamedTuple):
+    """K z + b = 0, and the backward error up to which a solution is accepted."""
+
+    scaled: Scaled
+    b: Table
+    tol: Real
+
+    @property
+    def system(self) -> System:
+        """K."""
+        return self.scaled.system
 
 
-class Figures(NamedTuple):
-    """What `assess` finds. All but `slot` are logarithms."""
+class Errors(NamedTuple):
+    """How far an approximate solution is off."""
 
-    backward_error: Scalar  # the largest residual of an equation, relative to its own terms
-    dual_error: Scalar  # the same among the stationarity equations
-    slot: Scalar  # the last whose constraints miss `tol`, or -1
-    residual: Scalar  # the largest, as it is
-    trajectory: Scalar  # the largest state or control, or the data if they are larger
-    unknowns: Scalar  # the largest unknown
-    unscaled: Scalar  # the same in the problem's units, but for β
-    change: Scalar  # the largest correction of the trajectory
-    # The largest correction of a state or control, relative to its own size along the horizon.
-    # The first leaves out the variables that are negligible, and the second all at rounding level.
-    strict_error: Scalar
-    error: Scalar
+    backward: Real  # the largest residual of an equation, relative to its own terms
+    stationarity: Real  # the same among the stationarity equations
+    violated_slot: Index  # the last whose constraints miss `tol`, or -1
+    # The largest error of a state or control, relative to its own size along the horizon. The
+    # first leaves out the variables that are at rounding level, the second only negligible ones.
+    forward: Real
+    strict_forward: Real
+    trajectory: Real  # the largest state or control, or 1, the size of the data
 
 
-class Iterate(NamedTuple):
-    """An approximate solution."""
-
-    z: Table
-    peaks: Int[Array, " d+n+r"]  # the logarithm of the largest entry in each column
-
-
-class Setting(NamedTuple):
-    """What `assess` must know. All but the flags are logarithms."""
-
-    fresh: Scalar  # whether the correction is the first, from zero
-    softened: Scalar  # whether it spreads a contradiction over all the rows that take part in it
-    trajectory: Scalar  # the `Figures` of the step before
-    unknowns: Scalar
-    tol: Scalar
+def ratio(values: Float[Array, "*shape"], terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return |values| / terms: 0 if both are 0, and 1 if the terms overflow."""
+    finite, tiny = terms < np.inf, jnp.finfo(terms.dtype).tiny
+    return jnp.where(finite, jnp.abs(values), 1) / jnp.where(finite, jnp.maximum(terms, tiny), 1)
 
 
-def _noise(slot: Int[Array, ""], like: Row) -> Row:
-    """Return numbers between -1 and 1 that depend on their place alone, by an integer hash."""
-    key = jnp.uint32(slot * len(like) + jnp.arange(1, len(like) + 1, dtype=np.int32))
-    key = key * np.uint32(0x9E3779B1)
-    key = (key ^ key >> 15) * np.uint32(0x85EBCA77)
-    return jnp.int32(key).astype(like.dtype) * 2.0**-31
-
-
-class Residual(NamedTuple):
-    """What `residual` finds."""
-
-    value: Table  # K z + b
-    terms: Table  # |K| |z| + |b|
-    drive: Table  # what the next correction responds to
-
-
-def residual(system: System, data: Table, z: Table, perturbed: Scalar, dual: Scalar) -> Residual:
-    """Return the residual in extended precision.
-
-    If `perturbed`, it is as if the data were rounded anew, and that change alone is the drive.
-    If `dual`, it is K y for the multipliers y in z.
-    """
-    eps = precision(z.dtype).eps
-
-    def at_stage(entry: tuple[Stage, Window, Row]) -> Residual:
-        stage, window, row = entry
-        ties, row = window.ties(stage, system.plan), jnp.where(dual, 0, row)
-        value, terms = extended_residual(stage, window.own, ties, row)
-        noise = eps * (terms + eps) * _noise(window.slot, row)
-        noise = jnp.where(perturbed, noise, 0)
-        return Residual(value + noise, terms, jnp.where(perturbed, noise, value))
-
-    z = jnp.where(dual & system.stages.is_primal[None], 0, z)
-    return system.plan.map(at_stage, (system.stages, Window.over(z), data))
-
-
-def _among(columns: Bool[Array | np.ndarray, " d+n+r"], logs: Array) -> Array:
-    return jnp.where(columns, logs, LOG_ZERO)
-
-
-def _relative(values: Array, terms: Array) -> Array:
-    """Return the logarithm of a ratio: that of 0 if both are 0, and of 1 if the terms overflow."""
-    size = log(terms)
-    return jnp.where(
-        is_finite(size, terms.dtype), log(values) - jnp.maximum(size, LOG_ZERO // 4), 0
-    )
-
-
-def assess(
-    scaled: Scaled, data: Table, old: Iterate, correction: Table, setting: Int[Array, " 5"]
-) -> tuple[Iterate, Int[Array, " figures"]]:
-    """Apply a correction, and return the result with its `Figures`.
+def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag | None) -> tuple:
+    """Return each equation's residual, and that relative to its terms (Oettli and Prager).
 
     An equation such as x_N = 0 has no terms to speak of. So each state may also be off by the
-    rounding of the sum that forms it, and each unknown by a negligible share of its kind. If the
-    rows are softened, one without an offset is judged against its own variables at their largest.
-    A huge trajectory widens neither allowance.
-
-    A fresh solution has no earlier one to differ from: its errors are those of a correction of 1.
+    rounding of the sum that forms it, and each unknown by a negligible share of its kind. Where
+    rows are `penalised`, a miss spreads over all that depend on each other, so one without an
+    offset is judged by its variables at their largest. A huge trajectory widens no allowance.
     """
-    system, dtype, given = scaled.system, data.dtype, Setting(*setting)
-    limits = precision(dtype)
-    m, n, d, primal = system.stages.m, system.stages.n, system.stages.d, system.stages.is_primal
-    fresh, huge = given.fresh > 0, log_of(limits.huge)
-    scale = jnp.where(primal, jnp.minimum(given.trajectory, huge), given.unknowns)
-    z = jnp.where(fresh, 0, old.z) + correction
-    largest = exp(_among(~fresh & (given.softened > 0), jnp.minimum(old.peaks[:d], huge)), dtype)
-    floor = exp(scale + log_of(limits.negligible / limits.rounding), dtype)
-    share = exp(jnp.minimum(log_of(limits.rounding) - given.tol, 0), dtype)
+    system, limits = equations.system, precision(z.dtype)
+    m, n, d = system.stages.m, system.stages.n, system.stages.d
+    trajectory = jnp.clip(largest(peaks[:d]), 1, limits.huge)
+    floor = jnp.where(system.stages.is_primal, trajectory, jnp.maximum(largest(peaks), 1))
+    floor *= limits.negligible / limits.rounding
+    rounding_share = limits.rounding / jnp.maximum(equations.tol, limits.rounding)
 
-    def at_stage(entry: tuple[Stage, Array, Window, Row, Row, Array]) -> Array:
-        stage, previous, window, row, step, units = entry
-        formed = mul(jnp.abs(Stage(previous, n).dynamics), jnp.abs(window.before[:d]))
-        size = jnp.abs(window.own) + floor + jnp.pad(share * formed, (m, len(row) - d))
-        ties = window.ties(stage, system.plan)
+    def at_stage(entry: tuple[Stage, Array, Window, Row]) -> tuple[Row, Row]:
+        stage, previous, window, b = entry
+        forming = mul(jnp.abs(Stage(previous, n).dynamics), jnp.abs(window.before[:d]))
+        size = jnp.abs(window.own) + floor + jnp.pad(rounding_share * forming, (m, len(b) - d))
+        coupling = window.coupling(stage, system.plan)
         magnitudes = Stage(jnp.abs(stage.columns), n)
-        of_rows, at_largest = (mul(magnitudes.constraints, part) for part in (size[:d], largest))
-        of_rows += jnp.where(row[d:] == 0, at_largest, 0)
-        halves = mul(size, magnitudes.columns), of_rows
-        terms = jnp.concatenate(halves) + jnp.abs(row) + jnp.abs(ties)
-        miss = product(stage, window.own) - ties + row
-        ratio = _relative(
-            miss, terms + Window(window.slot, floor, floor, floor).ties(stage, system.plan)
-        )
-        size, step = log(window.own), jnp.where(fresh, 0, log(step))
-        missed = jnp.where(ratio > given.tol, window.slot, -1)
-        return jnp.stack([ratio, missed, log(miss), size, step, size + units, step + units])
+        terms = product(magnitudes, size) + jnp.abs(b) + jnp.abs(coupling)
+        terms += Window(window.slot, floor, floor, floor).coupling(stage, system.plan)
+        if penalised is not None:
+            at_largest = mul(magnitudes.constraints, jnp.minimum(peaks[:d], limits.huge))
+            terms += jnp.pad(jnp.where(penalised & (b[d:] == 0), at_largest, 0), (d, 0))
+        residual = product(stage, window.own) - coupling + b
+        return residual, ratio(residual, terms)
 
-    stages = system.stages, Shifted(system.stages.columns, -1), Window.over(z), data, correction
-    peaks = system.plan.max(at_stage, (*stages, scaled.D), 7, z.shape[1])
-    ratio, missed, miss, size, step, unscaled, unscaled_step = peaks
-    trajectory = jnp.max(_among(primal, size), initial=0)
-    relative = _among(primal, jnp.maximum(step - size, unscaled_step - unscaled))
-    rows = Figures(
-        backward_error=ratio,
-        dual_error=_among(primal, ratio),
-        slot=jnp.where(primal, -1, missed),
-        residual=miss,
-        trajectory=trajectory,
-        unknowns=size,
-        unscaled=unscaled,
-        change=_among(primal, step),
-        strict_error=_among(size > trajectory + log_of(limits.negligible), relative),
-        error=_among(size > trajectory + log_of(limits.rounding), relative),
-    )
-    return Iterate(z, size), jnp.max(pack(rows), 1)
+    stages = system.stages, Shifted(system.stages.columns, -1), Window.over(z), equations.b
+    return system.plan.map(at_stage, stages)
 
 
-class Dependence(NamedTuple):
-    """What multipliers y show about the constraints G w + g = 0, as logarithms."""
+def forward_errors(scaled: Scaled, z: Table, change: Table) -> tuple[Real, Real]:
+    """Return what a change of z amounts to, as `Errors.forward` and `Errors.strict_forward`.
 
-    size: Scalar  # of y
-    leak: Scalar  # how far G'y is from zero, relative to its terms
-    gap: Scalar  # the same for g'y
-    bound: Scalar  # |g'y| / |G'y|₁: every feasible trajectory has an entry that large (Farkas)
-
-
-def dependence(
-    system: System, data: Table, terms: Table, y: Table, product: Residual
-) -> Int[Array, " 4"]:
-    """Return the `Dependence` of y, given K y and the `terms` of the equations at the solution.
-
-    Where y has died away, rounding from elsewhere swamps it. So each equation counts by the largest
-    multiplier that appears in it, however small the coefficient is.
+    Each variable is judged both in the solver's units and in the problem's own.
     """
-    d, primal = system.stages.d, system.stages.is_primal
+    d, limits, units = scaled.system.stages.d, precision(z.dtype), scaled.relative_units
+    w, dw = z[:, :d], change[:, :d]
+    sizes = most(w, 0)
+    errors = jnp.maximum(ratio(most(dw, 0), sizes), ratio(most(units * dw, 0), most(units * w, 0)))
+    shares = sizes / jnp.maximum(largest(sizes), 1)
+    forward = largest(jnp.where(shares > limits.rounding, errors, 0))
+    return forward, largest(jnp.where(shares > limits.negligible, errors, 0))
 
-    def at_stage(entry: tuple[Stage, Window, Residual]) -> Array:
-        stage, window, own = entry
-        appearing = jnp.where(stage.constraints != 0, window.own[d:, None], 0)
-        size = log(most(jnp.vstack([appearing, window.ties(stage, system.plan)[:d]]), 0))
-        return jnp.stack([size, size + _relative(own.value[:d], own.terms[:d])])
 
-    def summands(entry: tuple[Row, Row, Row, Row]) -> Array:
-        own, row, sizes, leaks = entry
-        own = jnp.where(primal, 0, own)
-        return jnp.stack([own * row, jnp.abs(own) * sizes, jnp.where(primal, jnp.abs(leaks), 0)])
-
-    size, leak = jnp.max(
-        system.plan.max(at_stage, (system.stages, Window.over(y), product), 2, d), 1
+def _errors(
+    scaled: Scaled, z: Table, peaks: Row, backward: Table, error: Table, tol: Real
+) -> Errors:
+    d, worst = scaled.system.stages.d, most(backward, 0)
+    return Errors(
+        largest(worst),
+        largest(worst[:d]),
+        last_slot(backward[:, d:] > tol),
+        *forward_errors(scaled, z, error),
+        jnp.maximum(largest(peaks[:d]), 1),
     )
-    stages, zero = (y, data, terms, product.value), jnp.zeros((3, y.shape[1]), y.dtype)
-    gap, of_gap, leaks = jnp.sum(system.plan.sum(summands, stages, zero), 1)
-    leak = leak - jnp.maximum(size, LOG_ZERO // 4)
-    return pack(Dependence(size, leak, _relative(gap, of_gap), _relative(gap, leaks)))
+
+
+def measured_errors(equations: Equations, z: Table, correction: Table, penalised: Flag) -> Errors:
+    """Return the errors of z, taking its last correction for its forward error."""
+    peaks = most(z, 0)
+    _, backward = _backward_errors(equations, z, peaks, penalised)
+    return _errors(equations.scaled, z, peaks, backward, correction, equations.tol)
+
+
+def estimated_errors(equations: Equations, z: Table, least_pivot: Real) -> tuple[Errors, Real]:
+    """Return the errors of z before any correction, and the estimate of its absolute error.
+
+    That is the residual over the least pivot. It knows nothing of growth along the horizon, so it
+    is given three digits to spare.
+    """
+    peaks = most(z, 0)
+    residual, backward = _backward_errors(equations, z, peaks, penalised=None)
+    noise = jnp.maximum(largest(residual), precision(z.dtype).eps * largest(peaks))
+    estimate = ratio(1e3 * noise, least_pivot)
+    error = jnp.broadcast_to(jnp.minimum(estimate, jnp.finfo(z.dtype).max), z.shape)
+    return _errors(equations.scaled, z, peaks, backward, error, equations.tol), estimate

@@ -1,13 +1,14 @@
-"""What depends on the matrices alone: the scaling, the factors, and how far to trust them."""
+"""What depends on the matrices alone: the scaling, the factors, and what their pivots show."""
 
+import dataclasses
 from types import ModuleType
-from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from .._backend.control import Scalar
+from .._backend.control import Flag
 from .._backend.float_bits import largest
 from .._backend.plan import Plan
 from .._method import parallel, sequential
@@ -16,17 +17,8 @@ from .._method.riccati import Pivots
 from .._method.substitution import Factors
 from .._model.assembly import Matrices, Sizes
 from .._model.kkt import System
-from .._model.tolerances import RankTolerances, precision
+from .._model.tolerances import RankTolerances, Real, precision
 from .scaling import Scaled, equilibrate, scale_matrices
-
-
-class Trust(NamedTuple):
-    """What elimination's own pivots say about it."""
-
-    convex: Bool[Array, ""]  # they are positive beyond rounding, and belong to these matrices
-    weak: Bool[Array, ""]  # see `Elimination.weak`
-    compliance: Float[Array, ""]  # one over the least of them
-    dependent: Scalar  # see `RankTolerances`
 
 
 class Factorization(eqx.Module):
@@ -34,9 +26,12 @@ class Factorization(eqx.Module):
 
     scaled: Scaled
     factors: Factors
-    trust: Trust
+    is_convex: Flag  # the pivots are positive beyond rounding, and belong to these matrices
+    least_pivot: Real
+    dropped_weak: Flag  # a row was dropped for being small, although its terms did not cancel
+    dependent_tol: Real  # see `RankTolerances`
     sizes: Sizes | None = None  # left out inside, so that horizons can share a compiled program
-    for_cpu: "Factorization | None" = None  # if it was made before the platform was known
+    for_cpu: "Factorization | None" = None  # on a host that also has an accelerator
 
     @property
     def plan(self) -> Plan:
@@ -51,65 +46,56 @@ def _method(system: System) -> ModuleType:
     return parallel if system.plan.parallel else sequential
 
 
-def scale_and_eliminate(
-    matrices: Matrices, tolerances: RankTolerances
-) -> tuple[Scaled, Elimination, Bool[Array, ""]]:
-    """Return the scaled system, its eliminations, and whether their ranks are consistent."""
-    scaled = equilibrate(matrices)
-    eliminations, consistent = _method(scaled.system).eliminate_all(scaled.system, tolerances)
-    return scaled, eliminations, consistent
+def eliminate(system: System, tolerances: RankTolerances) -> tuple[Elimination, Flag]:
+    """Return every stage's elimination, and whether their ranks are consistent."""
+    return _method(system).eliminate_all(system, tolerances)
 
 
-def _curvature(pivots: Pivots) -> tuple[Bool[Array, ""], Float[Array, ""]]:
-    """Return whether the pivots are clearly positive, and one over the least."""
+def _convexity(pivots: Pivots) -> tuple[Flag, Real]:
+    """Return whether the pivots are clearly positive, and the least of them."""
+    inverse = largest(pivots.compliance)
+    least = 1 / jnp.maximum(inverse, jnp.finfo(inverse.dtype).tiny)
     # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
-    compliance, size = largest(pivots.compliance), largest(pivots.size)
-    return compliance * size * precision(size.dtype).rounding < 1, compliance
+    return least > precision(least.dtype).rounding * largest(pivots.size), least
 
 
-def minimise(
-    system: System, eliminations: Elimination
-) -> tuple[Factors, Bool[Array, ""], Float[Array, ""]]:
-    """Run the Riccati pass. Return the factors, whether the cost is convex, and its compliance."""
+def minimise(system: System, eliminations: Elimination) -> tuple[Factors, Flag, Real]:
+    """Run the Riccati pass. Return the factors, whether the cost is convex, and the least pivot."""
     minimisers, pivots, consistent = _method(system).minimise_all(system, eliminations)
-    convex, compliance = _curvature(pivots)
-    return Factors.of(eliminations.record, minimisers, system.plan), convex & consistent, compliance
+    convex, least = _convexity(pivots)
+    return Factors.of(eliminations.record, minimisers, system.plan), convex & consistent, least
 
 
 def factorize_scaled(scaled: Scaled, tolerances: RankTolerances) -> Factorization:
     """Eliminate and minimise."""
     system = scaled.system
     eliminations, minimisers, pivots, consistent = _method(system).factor_all(system, tolerances)
-    convex, compliance = _curvature(pivots)
-    trust = Trust(convex & consistent, jnp.any(eliminations.weak), compliance, tolerances.dependent)
-    return Factorization(scaled, Factors.of(eliminations.record, minimisers, system.plan), trust)
+    factors = Factors.of(eliminations.record, minimisers, system.plan)
+    (convex, least), weak = _convexity(pivots), jnp.any(eliminations.weak)
+    return Factorization(scaled, factors, convex & consistent, least, weak, tolerances.dependent)
 
 
-def _factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:
-    return factorize_scaled(equilibrate(matrices), tolerances)
-
-
+@jax.jit
 def factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:
-    """Scale and factor, in a kernel that remains one in a batch which shares the matrices."""
-    return matrices.plan.compiled(_factorize, nested=True)(matrices, tolerances)
+    """Scale and factor."""
+    return matrices.plan.call(
+        lambda given: factorize_scaled(equilibrate(given[0]), given[1]), (matrices, tolerances)
+    )
 
 
-def _rescale(old: Scaled, matrices: Matrices) -> tuple[Scaled, Bool[Array, ""]]:
-    new = scale_matrices(matrices, old.D[:, : old.system.stages.d])
-
-    def differ(pair: tuple[Array, Array]) -> Array:
-        a, b = pair
-        return jnp.int32(jnp.any(jnp.abs(a - b) > precision(a.dtype).rounding * jnp.abs(b)))
-
-    systems: tuple[System, System] = old.system, new.system
-    return new, matrices.plan.max(differ, tuple(s.stages.columns for s in systems)) == 0
-
-
+@jax.jit
 def reuse(old: Factorization, matrices: Matrices) -> Factorization:
     """Put a problem's own matrices beside old factors, so that answers are checked against them.
 
     A small residual would not show that its cost is convex, so factors of other matrices are not
     trusted even if they would pass.
     """
-    scaled, same = old.plan.compiled(_rescale, nested=True)(old.scaled, matrices)
-    return Factorization(scaled, old.factors, old.trust._replace(convex=old.trust.convex & same))
+    new = scale_matrices(matrices, old.scaled.D[:, : old.scaled.system.stages.d])
+
+    def differ(pair: tuple[Array, Array]) -> Flag:
+        a, b = pair
+        return jnp.any(jnp.abs(a - b) > precision(a.dtype).rounding * jnp.abs(b))
+
+    stages = old.scaled.system.stages.columns, new.system.stages.columns
+    same = ~jnp.any(matrices.plan.map(differ, stages))
+    return dataclasses.replace(old, scaled=new, is_convex=old.is_convex & same)

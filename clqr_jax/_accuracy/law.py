@@ -7,23 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._backend.control import Scalar, select, stepwise, when
+from .._backend.control import Index, when
+from .._backend.dispatch import in_parts, short_program_first
 from .._backend.float_bits import is_zero, most, unscale
 from .._backend.plan import Plan, Shifted
 from .._backend.platforms import with_variant
 from .._backend.products import mul, symmetric
 from .._method.substitution import Factors, domain_offsets
-from .._model.assembly import Data, Matrices, Sizes
-from .._model.kkt import Row, Table
+from .._model.assembly import Data, Sizes
+from .._model.kkt import Row, Table, stage_of
 from .._model.method_choice import Plans
 from .._model.problem import Problem
-from .._model.status import Status
-from .._model.tolerances import RankTolerances, precision
+from .._model.tolerances import precision
 from . import regularised
-from .answer import assemble, stage_of
+from .answer import Options, assemble
+from .checked_solve import Outcome, solve_checked
 from .factorization import Factorization, factorize
-from .safeguard import Outcome, Posed, pose, rescue_weight, solve_checked
-from .verdict import ELIMINATION, Request
+from .scaling import RightHandSide, scale_data
+from .verdict import ELIMINATION, Request, rescue_weight
 
 
 class Law(NamedTuple):
@@ -65,13 +66,14 @@ class CheckedLaw(NamedTuple):
     basis: Basis
 
 
-def _from_generic_start(factors: Factors, posed: Posed) -> Posed:
+@jax.jit
+def _from_generic_start(factors: Factors, rhs: RightHandSide) -> RightHandSide:
     """Put in a feasible x0 that excites every mode, at the scale of the other data."""
     records = factors.records
-    H, h = records.H_next[0], domain_offsets(records, factors.plan, posed.table)[0]
+    H, b = records.H_next[0], rhs.table(records.dynamics.shape[2])
+    h = domain_offsets(records, factors.plan, b)[0]
     x = np.sin(np.arange(1, H.shape[1] + 1) ** 2).astype(H.dtype)
-    parts = posed.parts._replace(x0=x - mul(mul(H, x) + h, H))
-    return posed._replace(parts=parts, table=parts.table(records.dynamics.shape[2]))
+    return rhs._replace(x0=x - mul(mul(H, x) + h, H))
 
 
 def _along(H: Float[Array, "k n"], rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
@@ -79,7 +81,7 @@ def _along(H: Float[Array, "k n"], rows: Float[Array, "*rows n"]) -> Float[Array
     return rows - mul(mul(rows, H.T), H)
 
 
-def _from_rescue(f: Factorization, solver: Scalar) -> tuple[Array, Array]:
+def _from_rescue(f: Factorization, solver: Index) -> tuple[Array, Array]:
     dtype = f.scaled.system.stages.columns.dtype
     K, S, P = regularised.feedback(f.scaled.system, rescue_weight(solver, dtype))
 
@@ -105,42 +107,52 @@ def _through(factors: Factors, K: Array, P_next: Array, z: Table) -> Law:
     return factors.plan.map(at_stage, (K, P_next, factors.records.H_next, z, Shifted(z, 1)))
 
 
-def _find(
-    given: tuple[Matrices, RankTolerances], data: Data, tol: Scalar
-) -> tuple[Factorization, tuple[Law, Posed, Outcome]]:
-    f = factorize(*given)
-    compiled, direct = f.plan.compiled, f.factors.minimisers
-    posed = compiled(_from_generic_start)(f.factors, pose(f, data, tol))
-    # Refinement mends a trajectory but not the gains, so these are judged by their own rollout.
-    outcome = solve_checked(f, posed, Request(unrefined=np.True_), rescue=True)
-    solver = select(outcome.status == Status.SOLVED, outcome.solver, ELIMINATION)
-    K, P = when(
-        solver > ELIMINATION, lambda: compiled(_from_rescue)(f, solver), (direct.K, direct.P_next)
-    )
-    return f, (compiled(_through)(f.factors, K, P, outcome.z), posed, outcome)
+@jax.jit
+def _by_elimination(f: Factorization, end: Outcome) -> Law:
+    return _through(f.factors, f.factors.minimisers.K, f.factors.minimisers.P_next, end.z)
 
 
 @jax.jit
-def _present(f: Factorization, law: Law, posed: Posed, end: Outcome, sizes: Sizes) -> CheckedLaw:
+def _by_any_solver(f: Factorization, end: Outcome) -> Law:
+    direct, solver = f.factors.minimisers, end.verdict.solver
+    rescued = end.verdict.is_solved & (solver > ELIMINATION)
+    K, P = when(rescued, lambda: _from_rescue(f, solver), (direct.K, direct.P_next))
+    return _through(f.factors, K, P, end.z)
+
+
+def _find(f: Factorization, data: Data, options: Options) -> tuple[Law, RightHandSide, Outcome]:
+    rhs = _from_generic_start(f.factors, scale_data(f.scaled, data))
+    # Refinement mends a trajectory but not the gains, so these are judged by their own rollout.
+    end = solve_checked(f, rhs, Request(options.tol, unrefined=np.True_), rescue=True)
+    law = short_program_first(
+        _by_elimination, _by_any_solver, lambda _: int(end.verdict.solver) == ELIMINATION, f, end
+    )
+    return law, rhs, end
+
+
+@jax.jit
+def _present(
+    f: Factorization, law: Law, rhs: RightHandSide, end: Outcome, sizes: Sizes
+) -> CheckedLaw:
     N, records, own = sizes.N, f.factors.records, slice(1, sizes.N + 2)
     basis = Basis(
-        f.scaled.system.stages.columns[own], posed.table[own], f.scaled.D[own], posed.parts.beta,
+        f.scaled.system.stages.columns[own], rhs.table(sizes.d)[own], f.scaled.D[own], rhs.beta,
         records.operations[own], records.H_next[: N + 2],
         Law(law.K[1 : N + 1], law.k[1 : N + 1], law.P[: N + 1], law.p[: N + 1]),
     )  # fmt: skip
     law = jax.tree.map(unscale, basis.law, basis.units)
-    law = jax.tree.map(lambda part: jnp.where(end.status == Status.SOLVED, part, 0), law)
-    return CheckedLaw(law, end.status, stage_of(end.slot), basis)
+    law = jax.tree.map(lambda part: jnp.where(end.verdict.is_solved, part, 0), law)
+    return CheckedLaw(law, end.verdict.status, stage_of(end.verdict.slot), basis)
 
 
-@stepwise
-def find_law(problem: Problem, plans: Plans, tolerances: RankTolerances, tol: Scalar) -> CheckedLaw:
+@in_parts
+def find_law(problem: Problem, plans: Plans, options: Options) -> CheckedLaw:
     """Factor, and check the gains. Nothing is differentiable, and x0 is not used."""
 
     def find(plan: Plan) -> tuple[None, CheckedLaw]:
         matrices, data = assemble(problem, plan)
+        f = factorize(matrices, options.tolerances)
         data = data._replace(x0=np.zeros(data.x0.shape, data.x0.dtype))
-        f, (law, posed, outcome) = plan.unbatched(_find, (matrices, tolerances), data, tol)
-        return None, _present(f, law, posed, outcome, Sizes.of(problem))
+        return None, _present(f, *plan.call(_find, f, data, options), Sizes.of(problem))
 
     return with_variant(find, plans)[1]

@@ -1,6 +1,7 @@
 """The rescue's solver: a square-root Riccati recursion on the dual-regularised KKT system.
 
-Each row is softened to `row = multiplier / weight²`, so no rank decision is made. The cost-to-go
+Each row is softened to `row = multiplier / weight²`, so no rank decision is made. This is not
+`riccati`'s recursion, because forming P with such weights would round the cost away. The cost-to-go
 is ½ |S x + s|² + ½ x'P x + p'x. Rows and semidefinite costs go into S by orthogonal steps, which
 keep stages of very different stiffness apart. P stays zero until a stage's cost is indefinite.
 
@@ -9,8 +10,10 @@ keeps this rarely needed code short and leaves nothing to store.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -28,6 +31,9 @@ class Curvature(NamedTuple):
 
     concave: Int[Array, ""]
     flat: Int[Array, ""]
+
+
+Solver = Callable[[Table], tuple[Table, Curvature]]
 
 
 class _CostToGo(NamedTuple):
@@ -101,11 +107,13 @@ def feedback(system: System, weight: Float[Array, ""]) -> tuple[Array, Array, Ar
     return laws.controls[:, :m, :-1], laws.costate[..., :n].mT, laws.costate[..., n:-1]
 
 
+@jax.jit
 def solve(system: System, data: Table, weight: Float[Array, ""]) -> tuple[Table, Curvature]:
     """Solve the softened system.
 
     The residual S x + s is carried forward through the orthogonal factors. Computing it from x
     would cancel terms as large as the weight, and the multipliers would lose its square.
+    Along a direction of zero curvature, the step is that of unit curvature.
     """
     m, n, d = system.stages.m, system.stages.n, system.stages.d
 

@@ -7,9 +7,10 @@ of two, so scaling rounds nothing and never overflows on the way.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.cpu import stored
 from .._backend.float_bits import (
@@ -39,7 +40,14 @@ class Scaled(NamedTuple):
 
     system: System
     D: Int[Array, "slots d+n+r"]
-    finite: Array  # whether each slot's matrices are
+    finite: Bool[Array, " slots"]  # whether each slot's matrices are
+
+    @property
+    def relative_units(self) -> Float[Array, "slots d"]:
+        """The unit of each state and control, relative to its largest along the horizon."""
+        stages, plan = self.system.stages, self.system.plan
+        units = jnp.where(plan.in_use, self.D[:, : stages.d], PADDING)
+        return exp(units - jnp.max(units, 0, keepdims=True), stages.columns.dtype)
 
 
 def row_factors(rows: Float[Array, "*stack k d"], units: Int[Array, "*stack d"]) -> Array:
@@ -75,6 +83,13 @@ def equilibrate(matrices: Matrices) -> Scaled:
     return scale_matrices(matrices, find_units(matrices))
 
 
+class Flaws(NamedTuple):
+    """The slots whose data rule out a solution at a glance, or -1."""
+
+    not_finite: Int[Array, ""]  # the first
+    contradictory: Int[Array, ""]  # the last with a row that reads 0 = γ
+
+
 class RightHandSide(NamedTuple):
     """D b / β, in the parts that `vmap` over x0 treats differently."""
 
@@ -82,6 +97,7 @@ class RightHandSide(NamedTuple):
     share: Float[Array, ""]
     x0: Float[Array, " n"]
     beta: Int[Array, ""]
+    flaws: Flaws
 
     def table(self, d: int) -> Table:
         """Put the parts together."""
@@ -89,36 +105,26 @@ class RightHandSide(NamedTuple):
         return self.share * self.shared + first
 
 
-class Flaws(NamedTuple):
-    """The slots whose data rule out a solution at a glance, or -1."""
-
-    not_finite: Int[Array, ""]  # the first
-    contradictory: Int[Array, ""]  # the last with a row 0 = γ, which has no scale to be judged by
-
-
-def scale_data(
-    scaled: Scaled, data: Data, least: Array | int = LOG_ZERO
-) -> tuple[RightHandSide, Flaws]:
-    """Return the right-hand side, scaled by at `least` this β, and what is plainly wrong."""
+@jax.jit
+def scale_data(scaled: Scaled, data: Data, least: Array | None = None) -> RightHandSide:
+    """Scale a right-hand side, by at `least` this β, and note what is plainly wrong with it."""
     (system, D, finite), dtype = scaled, data.table.dtype
     slots, d, n = system.plan.slots, system.stages.d, system.stages.n
 
     def inspect(entry: tuple[Array, Array, Array, Array]) -> Array:
         slot, row, factors, finite = entry
         sizes = log(row)
-        spoilt = ~(finite & is_finite(sizes, dtype))
+        not_finite = ~(finite & is_finite(sizes, dtype))
         contradictory = (factors == LOG_ZERO) & ~is_zero(sizes)
-        places = jnp.where(spoilt, slots - slot, 0), jnp.where(contradictory, slot + 1, 0)
+        places = jnp.where(not_finite, slots - slot, 0), jnp.where(contradictory, slot + 1, 0)
         return jnp.stack([sizes + factors, *places])
 
     found = system.plan.max(inspect, (INDEX, data.table, D, finite), 3, D.shape[1])
-    size, spoilt, contradictory = jnp.max(found, 1)
-    size, of_x0 = whole_octaves(size), log(data.x0)
-    beta = whole_octaves(jnp.maximum(jnp.max(of_x0 + D[0, d : d + n]), jnp.maximum(size, least)))
-    beta = jnp.where(is_zero(beta), 0, beta)
+    size, from_end, contradictory = jnp.max(found, 1)
+    size, of_x0, units = whole_octaves(size), log(data.x0), D[0, d : d + n]
+    beta = jnp.maximum(jnp.max(of_x0 + units), size if least is None else jnp.maximum(size, least))
+    beta = jnp.where(is_zero(beta), 0, whole_octaves(beta))
     shared = scale(data.table, D - jnp.where(is_zero(size), 0, size))
-    rhs = RightHandSide(
-        shared, exp(size - beta, dtype), scale(data.x0, D[0, d : d + n] - beta), beta
-    )
-    not_finite = jnp.where(spoilt > 0, slots - spoilt, -1)
-    return rhs, Flaws(jnp.where(jnp.all(is_finite(of_x0, dtype)), not_finite, 0), contradictory - 1)
+    not_finite = jnp.where(from_end > 0, slots - from_end, -1)
+    flaws = Flaws(jnp.where(jnp.all(is_finite(of_x0, dtype)), not_finite, 0), contradictory - 1)
+    return RightHandSide(shared, exp(size - beta, dtype), scale(data.x0, units - beta), beta, flaws)

@@ -69,7 +69,6 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
     """Follow the changes along the horizon. Return weights, and the mean stage under them."""
     plan, (n, m) = matrices.plan, matrices.fields["B"].shape[-2:]
     costs = plan.map(lambda slot: _from_cost(matrices.stage(slot)), matrices.slots)
-    in_use = jnp.arange(plan.slots, dtype=np.int32)[:, None] < plan.count
 
     def sweep(_: Array, state: tuple) -> tuple:
         weights, means = state[0], state[-1]
@@ -82,8 +81,8 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
             known, known_next = (_or(part, means[-1]) for part in (own, following))
             scaled = jnp.where(inner, links[:n] - known[None] + known_next[m:, None], LOG_ZERO)
             seen = stored(jnp.vstack([scaled, cost - known, own]))
-            tally = jnp.float32(_or(seen, 0)), jnp.float32(~is_zero(seen))
-            return (outflow, _outflow(links, inflow), inflow[:n]), tally
+            sums = jnp.float32(_or(seen, 0)), jnp.float32(~is_zero(seen))
+            return (outflow, _outflow(links, inflow), inflow[:n]), sums
 
         stages = matrices.slots, costs, weights, Shifted(weights, 1)
         nothing = (np.zeros((n + 2, m + n), np.float32),) * 2
@@ -96,7 +95,7 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
         between = _or((inflow + outflow) >> 1, by_rows)
         free = jnp.minimum(_or(between, weights), _or(weights, between))
         new = jnp.where(is_zero(costs), free, jnp.maximum(costs, jnp.minimum(inflow, outflow)))
-        moving = jnp.any(in_use & (jnp.abs(new - weights) > _SETTLED))
+        moving = jnp.any(plan.in_use & (jnp.abs(new - weights) > _SETTLED))
         mean = jnp.where(counts > 0, jnp.int32(sums / jnp.maximum(counts, 1)), LOG_ZERO)
         return new, moving, _or(weights, means[-1:]), mean.at[-1].set(_or(mean[-1], 0))
 

@@ -6,10 +6,10 @@ from jax import lax
 
 from .._accuracy.answer import assemble
 from .._accuracy.factorization import Factorization, factorize
-from .._backend.control import stepwise
+from .._backend.dispatch import as_one_program, is_traced
 from .._backend.plan import Plan
 from .._backend.platforms import Variants, possible, with_variant
-from .._model.assembly import Matrices, Sizes, of_one_dtype
+from .._model.assembly import Sizes, of_one_dtype
 from .._model.lifting import lift, needs_lifting
 from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
@@ -27,20 +27,17 @@ def factor(
     problem = of_one_dtype(lax.stop_gradient(problem))
     problem = lift(problem).problem if needs_lifting(problem) else problem
     tolerances = RankTolerances.read(rank_tol, problem.A.dtype)
-    found = _factor(problem, choose_plan(problem, method), tolerances)
+    # One program for every platform, so that the result has the same structure in and out of `jit`.
+    found = _factor(problem, choose_plan(problem, method, in_any_context=True), tolerances)
     if isinstance(found, Variants):
         found = dataclasses.replace(found.accelerator, for_cpu=found.cpu)
     return dataclasses.replace(found, sizes=Sizes.of(problem))
 
 
-def _factor_one(given: tuple[Matrices, RankTolerances]) -> tuple[Factorization, None]:
-    return factorize(*given), None
-
-
-@stepwise
+@as_one_program
 def _factor(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Factorization | Variants:
     def one(plan: Plan) -> tuple[Factorization, None]:
-        return plan.unbatched(_factor_one, (assemble(problem, plan)[0], tolerances))
+        return factorize(assemble(problem, plan)[0], tolerances), None
 
     return with_variant(one, plans)[0]
 
@@ -58,6 +55,8 @@ def unwrap(factorization: Factorization, problem: Problem) -> Factorization | Va
             f"factorization belongs to another problem, or to a batch: its sizes and dtype are "
             f"{given}, expected {expected}."
         )
+    if is_traced(factorization):
+        factorization = lax.stop_gradient(factorization)
     own = dataclasses.replace(factorization, sizes=None, for_cpu=None)
     if factorization.for_cpu is None:
         return own

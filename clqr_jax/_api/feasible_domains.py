@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._accuracy.factorization import scale_and_eliminate
-from .._accuracy.scaling import scale_data
+from .._accuracy.factorization import eliminate
+from .._accuracy.scaling import equilibrate, scale_data
 from .._backend.dense import orthonormalise, projector_basis
+from .._backend.dispatch import as_one_program
 from .._backend.float_bits import exp, largest, unscale
 from .._backend.plan import Plan
 from .._backend.platforms import with_variant
 from .._backend.products import dot, mul, positive_or
-from .._backend.sharding import partitioned_by_compiler, vary_together
+from .._backend.sharding import vary_together
 from .._method.elimination import Record, offsets
 from .._method.relation import satisfies
 from .._method.substitution import domain_offsets
@@ -133,11 +134,12 @@ def find_domains(problem: Problem, plans: Plans, tolerances: RankTolerances) -> 
 
 def _by_plan(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Restrictions:
     problem, tolerances = vary_together((problem, tolerances))
-    scaled, eliminations, _ = scale_and_eliminate(Matrices.of(problem, plan), tolerances)
+    scaled = equilibrate(Matrices.of(problem, plan))
+    eliminations, _ = eliminate(scaled.system, tolerances)
     stages, records, dtype = scaled.system.stages, eliminations.record, problem.A.dtype
     m, n, d = stages.m, stages.n, stages.d
     given = jnp.where(stages.is_primal[None], 0, data_of(problem, plan).table)
-    data, flaws = scale_data(scaled, Data(given, jnp.zeros_like(problem.q_N)))
+    data = scale_data(scaled, Data(given, jnp.zeros_like(problem.q_N)))
     h_next = domain_offsets(records, plan, data.shared)
     H, h = records.H_next[:-1], h_next[:-1]
 
@@ -147,7 +149,9 @@ def _by_plan(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Restri
         *own, -each(h, H), h_next[1:], magnitude
     )
     stage = jnp.arange(len(H), dtype=np.int32)
-    last_empty = jnp.maximum(jnp.max(jnp.where(contradictory, stage, -1)), flaws.contradictory - 1)
+    last_empty = jnp.maximum(
+        jnp.max(jnp.where(contradictory, stage, -1)), data.flaws.contradictory - 1
+    )
 
     def restored(vector: Array) -> Array:
         return unscale(vector, jnp.broadcast_to(data.beta, vector.shape))
@@ -169,7 +173,6 @@ def _by_plan(problem: Problem, plan: Plan, tolerances: RankTolerances) -> Restri
     return Restrictions(domains, Y, directions, restored(unit_u * y))
 
 
-@jax.jit
-@partitioned_by_compiler
+@as_one_program
 def _domains_alone(problem: Problem, plans: Plans, tolerances: RankTolerances) -> FeasibleDomains:
     return find_domains(problem, plans, tolerances).domains  # XLA drops the work for the rest.

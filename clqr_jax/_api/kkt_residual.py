@@ -13,6 +13,7 @@ from .._model.assembly import Sizes, of_one_dtype
 from .._model.bounds import GROUPS, Limits
 from .._model.fields import read_arrays, to_device
 from .._model.lagrangian import Variables, bound_table, bounded_values, kkt_equations
+from .._model.missing import without_infinities
 from .._model.problem import Problem, check_single, layout_of, limits_of
 from .._model.solution import Multipliers, Solution
 
@@ -103,7 +104,7 @@ def kkt_residual(
     return _evaluate(problem, read_unknowns(problem, x, u, multipliers))
 
 
-def _force_at(limits: Limits, shifted: Array) -> Array:
+def _multiplier_at(limits: Limits, shifted: Array) -> Array:
     """Return the multiplier ν that belongs to the value `shifted - ν`."""
     beyond = jnp.maximum(jnp.stack([shifted - limits.upper, limits.lower - shifted]), 0)
     if limits.linear is not None and limits.quadratic is not None:
@@ -117,15 +118,20 @@ def _force_at(limits: Limits, shifted: Array) -> Array:
 @partitioned_by_compiler
 def _evaluate(problem: Problem, z: Variables) -> KKTResidual | BoundedKKTResidual:
     problem, z = of_one_dtype((problem, z))
+    problem, missing = without_infinities(problem)
     x, u, constraints = kkt_equations(problem, z)
+    for kind, gone in missing.items():  # A row that is not there has no multiplier.
+        y = getattr(z.multipliers, kind)
+        residual = jnp.where(jnp.broadcast_to(gone, y.shape), y, getattr(constraints, kind))
+        constraints = constraints._replace(**{kind: residual})
     if problem.x0 is None:
         constraints = constraints._replace(initial=z.multipliers.initial)
     if (layout := layout_of(problem)) is None:
         return KKTResidual(*constraints, x, u)
-    forces = bound_table(z.multipliers, layout)
+    nu = bound_table(z.multipliers, layout)
     values, pull_back = jax.vjp(functools.partial(bounded_values, problem), z.x, z.u)
-    on_x, on_u = pull_back(forces)
-    misses = forces - _force_at(limits_of(problem, layout), values + forces)
+    on_x, on_u = pull_back(nu)
+    misses = nu - _multiplier_at(limits_of(problem, layout), values + nu)
     return BoundedKKTResidual(
         *constraints, x + on_x, u + on_u, **layout.groups(misses, problem.horizon)
     )

@@ -10,16 +10,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._accuracy.answer import Options
 from .._accuracy.law import Law, find_law
+from .._backend.dispatch import is_traced
+from .._backend.platforms import warn_of_fast_math
 from .._backend.products import dot
 from .._backend.sharding import partitioned_by_compiler
-from .._backend.tracing import is_traced
 from .._derivatives.gains import differentiable_law
 from .._inequalities.pinned import pinned
 from .._model.assembly import of_one_dtype
 from .._model.lifting import Lifting, lift
 from .._model.method_choice import Method, choose_plan
-from .._model.problem import Problem, check_single, layout_of
+from .._model.problem import Problem, check_single, has_exact_start, layout_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status, raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
@@ -68,21 +70,23 @@ def policy(
     exact solution: the law is that of its active set. The other options are `solve`'s.
     """
     check_single(problem)
+    warn_of_fast_math()
     problem = of_one_dtype(problem)
-    forces, dtype = _read_around(problem, around), problem.A.dtype
+    multipliers, dtype = _read_around(problem, around), problem.A.dtype
     stated = problem = _from_any_start(problem)
     lifting, softness, indefinite = None, None, None
     if problem.softness is not None:
         lifting, (problem, indefinite) = Lifting.of(problem), lift(problem)
-        forces = forces and lifting.lift_multipliers(forces)
+        multipliers = multipliers and lifting.lift_multipliers(multipliers)
         softness, problem = problem.softness, problem.replace(softness=None)
-    problem = problem if forces is None else pinned(problem, forces)
+    problem = problem if multipliers is None else pinned(problem, multipliers)
 
     inputs = problem, softness
     fixed = lax.stop_gradient(problem) if is_traced(problem) else problem
-    tolerances = RankTolerances.read(rank_tol, dtype), acceptance(tol, dtype)
-    found = find_law(fixed, choose_plan(fixed, method), *tolerances)
-    if forces is not None and around is not None:
+    tolerances = RankTolerances.read(rank_tol, dtype)
+    options = Options(tolerances, acceptance(tol, dtype), rescue=True, unique=True)
+    found = find_law(fixed, choose_plan(fixed, method), options)
+    if multipliers is not None and around is not None:
         status = jnp.where(around.ok, found.status, around.status)
         found = found._replace(
             law=jax.tree.map(lambda part: jnp.where(around.ok, part, 0), found.law),
@@ -107,16 +111,15 @@ def _read_around(problem: Problem, around: Solution | None) -> Multipliers | Non
             "policy needs around=solution for a problem with bounds: the optimal law is affine "
             "only on one active set."
         )
-    if around._smoothed is not None:
+    if around._smoothed:
         raise ValueError("around was solved with smoothing, so it has no active set.")
     return lax.stop_gradient(given)
 
 
 def _from_any_start(problem: Problem) -> Problem:
-    softness = problem.softness
-    if problem.x0 is not None and (softness is None or softness.initial is None):
+    if has_exact_start(problem):
         return problem
-    softness = softness and dataclasses.replace(softness, initial=None)
+    softness = problem.softness and dataclasses.replace(problem.softness, initial=None)
     return problem.replace(x0=np.zeros(len(problem.q_N), int), softness=softness)
 
 

@@ -1,15 +1,13 @@
 """The multipliers of a trajectory that was found some other way."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from .._accuracy.scaling import equilibrate, scale_data
-from .._backend.control import Scalar
+from .._backend.dispatch import as_one_program
 from .._backend.float_bits import unscale
 from .._backend.plan import Plan
 from .._backend.platforms import with_variant
-from .._backend.sharding import partitioned_by_compiler
 from .._method.dual_relations import multipliers_for
 from .._model.assembly import Matrices, Sizes, as_data, as_variables, of_one_dtype
 from .._model.lagrangian import Variables, kkt_equations
@@ -17,7 +15,7 @@ from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
 from .._model.solution import Multipliers
 from .._model.status import refuse_derivatives
-from .._model.tolerances import RankTolerances, Tolerance
+from .._model.tolerances import RankTolerances, Real, Tolerance
 from .kkt_residual import read_unknowns
 
 
@@ -41,17 +39,16 @@ def recover_multipliers(
     return _recover(problem, z, plans, RankTolerances.read(rank_tol, z.x.dtype).pivot)
 
 
-@jax.jit
-@partitioned_by_compiler
-def _recover(problem: Problem, z: Variables, plans: Plans, tol: Scalar) -> Multipliers:
+@as_one_program
+def _recover(problem: Problem, z: Variables, plans: Plans, tol: Real) -> Multipliers:
     return with_variant(lambda plan: (None, _by_plan(problem, z, plan, tol)), plans)[1]
 
 
-def _by_plan(problem: Problem, z: Variables, plan: Plan, tol: Scalar) -> Multipliers:
+def _by_plan(problem: Problem, z: Variables, plan: Plan, tol: Real) -> Multipliers:
     matrices, sizes = Matrices.of(problem, plan), Sizes.of(problem)
     scaled = equilibrate(matrices)
     slopes = kkt_equations(problem, z)._replace(multipliers=z.multipliers)
-    data, _ = scale_data(scaled, as_data(slopes, sizes, plan))
+    data = scale_data(scaled, as_data(slopes, sizes, plan))
     found = multipliers_for(scaled.system, data.shared[:, : sizes.d], tol)
     table = unscale(jnp.pad(found, ((0, 0), (sizes.d, 0))), scaled.D + data.beta)
     return as_variables(table, sizes).multipliers

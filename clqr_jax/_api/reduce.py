@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._backend.dense import row_basis
+from .._backend.dispatch import as_one_program
 from .._backend.plan import Plan
 from .._backend.products import dot, mul, symmetric
-from .._backend.sharding import partitioned_by_compiler
 from .._model.assembly import Matrices
 from .._model.fields import read_arrays
 from .._model.lagrangian import kkt_equations, lagrangian
@@ -55,8 +55,7 @@ def reduce(
     return _reduce(*read_arguments("reduce", problem, method, rank_tol))
 
 
-@jax.jit
-@partitioned_by_compiler
+@as_one_program
 def _reduce(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Reduction:
     domains, Y, directions, y = find_domains(problem, plans, tolerances)
     T, t, m, each = domains.T, domains.t, y.shape[1], jax.vmap(mul)

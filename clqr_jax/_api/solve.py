@@ -1,5 +1,6 @@
 """The solver's entry point."""
 
+import dataclasses
 import numbers
 from typing import Any, Literal
 
@@ -11,19 +12,19 @@ from jaxtyping import Array, Float
 
 from .._accuracy.answer import Options, solve_problem
 from .._accuracy.factorization import Factorization
-from .._backend.control import Scalar
+from .._backend.control import Index
+from .._backend.dispatch import as_one_program, is_traced
+from .._backend.platforms import warn_of_fast_math
 from .._backend.sharding import partitioned_by_compiler
-from .._backend.tracing import is_traced
 from .._derivatives.implicit import Inputs, differentiable_answer
-from .._inequalities.bounded_solve import solve_bounded
-from .._inequalities.search import Settings
+from .._inequalities.bounded_solve import Controls, solve_bounded, start_violates_a_row
 from .._model.assembly import of_one_dtype
 from .._model.lagrangian import Variables
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
 from .._model.problem import Problem, check_single, layout_of, refuse
 from .._model.solution import Multipliers, Solution
-from .._model.status import raise_on_failure
+from .._model.status import START_VIOLATES_A_ROW, Status, raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
 from .factor import unwrap
 from .kkt_residual import read_solution
@@ -44,6 +45,7 @@ def solve(
     warm_start: Solution | None = None,
     max_iter: int | Array = 200,
     smoothing: float | Float[Array, ""] = 0.0,
+    unique: bool = True,
 ) -> Solution:
     """Solve a constrained LQR problem, and check the answer against its KKT equations.
 
@@ -67,8 +69,11 @@ def solve(
         max_iter: The most iterations to spend on finding the active bounds.
         smoothing: If κ > 0, each finite side of a hard bound is replaced by the cost
             `-κ log(distance to it)`, in values and in derivatives.
+        unique: False accepts any minimiser where there are many. `Solution.unique` then tells
+            whether it is the only one; if not, only the objective has a derivative.
     """
     check_single(problem)
+    warn_of_fast_math()
     if autodiff not in ("reverse", "forward"):
         raise ValueError(f"autodiff must be 'reverse' or 'forward', got {autodiff!r}.")
     stated = problem = of_one_dtype(problem)
@@ -84,29 +89,37 @@ def solve(
     fixed, kappa = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
 
     plan, tolerances = choose_plan(fixed, method), RankTolerances.read(rank_tol, dtype)
-    options = Options(acceptance(tol, dtype, bounded), () if rescue else None)
+    options = Options(tolerances, acceptance(tol, dtype, bounded), bool(rescue), bool(unique))
     if factorization is not None:
         refuse(problem, "A factorization", "bounds")
-        solved = solve_problem(fixed, unwrap(factorization, fixed), tolerances, options)
+        solved = solve_problem(fixed, unwrap(factorization, fixed), options)
     elif bounded:
-        settings = Settings(tolerances, options.tol, limit, options.rescue)
-        solved = solve_bounded(fixed, plan, settings, kappa, _lift_warm_start(warm, lifting))
+        controls = Controls(limit, kappa, _lift_warm_start(warm, lifting))
+        solved = solve_bounded(fixed, plan, options, controls)
     else:
-        solved = solve_problem(fixed, plan, tolerances, options)
+        solved = solve_problem(fixed, plan, options)
 
-    s = solved.solution
     z, objective = differentiable_answer(inputs, solved, autodiff == "reverse", throw)
-    status, stage = s.status, s.failed_stage
+    status, stage = solved.solution.status, solved.solution.failed_stage
     if lifting is not None:
         z, status, stage = _lower(lifting, stated, indefinite, z, status, stage)
-    smoothed = None if kappa is None else ()
-    solution = Solution(
-        z.x, z.u, objective, z.multipliers, status, s.residual, stage, s._iterations, smoothed
-    )
-    return raise_on_failure(solution, status, stage) if throw else solution
+    solution = dataclasses.replace(
+        solved.solution, x=z.x, u=z.u, objective=objective, multipliers=z.multipliers,
+        status=status, failed_stage=stage, _smoothed=kappa is not None,
+    )  # fmt: skip
+    if not throw:
+        return solution
+    cause = stage if fixed.G_x is None else _cause(fixed, solved.options, solution)
+    return raise_on_failure(solution, status, cause)
 
 
-def _read_max_iter(max_iter: Any) -> Scalar:
+@as_one_program
+def _cause(problem: Problem, options: Options, solution: Solution) -> Index:
+    by_start = (solution.status == Status.INFEASIBLE) & start_violates_a_row(problem, options.tol)
+    return jnp.where(by_start, START_VIOLATES_A_ROW, solution.failed_stage)
+
+
+def _read_max_iter(max_iter: Any) -> Any:
     if isinstance(max_iter, jax.core.Tracer) and jnp.issubdtype(max_iter.dtype, jnp.integer):
         return max_iter.astype(np.int32)
     if (
@@ -119,14 +132,14 @@ def _read_max_iter(max_iter: Any) -> Scalar:
     return np.int32(min(int(max_iter), 2**30))
 
 
-def _read_smoothing(smoothing: Any, dtype: np.dtype) -> Scalar:
+def _read_smoothing(smoothing: Any, dtype: np.dtype) -> Any:
     """Return None for a plain zero, so that the barrier is not compiled."""
     is_number = isinstance(smoothing, numbers.Real) or getattr(smoothing, "shape", None) == ()
     if is_number and is_traced(smoothing):
         return jnp.where(smoothing >= 0, smoothing.astype(dtype), np.nan)
     if not is_number or not 0 <= float(smoothing) < np.inf:
         raise ValueError(f"smoothing must be a finite number of at least 0, got {smoothing!r}.")
-    return jnp.asarray(dtype.type(smoothing)) if smoothing else None
+    return jax.device_put(dtype.type(smoothing)) if smoothing else None
 
 
 @jax.jit

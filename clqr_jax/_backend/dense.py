@@ -70,8 +70,10 @@ def orthonormalise(
         keys = (bits(lengths) >> 1) | first.astype(bits(lengths).dtype) << 8 * rows.itemsize - 2
         best = place_of_largest(jnp.where(live, keys, 0))
         length = jnp.where(entry(live, best), jnp.sqrt(entry(lengths, best)), jnp.inf)
-        # A true division, so that a row along one axis comes out exact.
-        pivot = entry(rows, jnp.where(best >= count, best - count, best)) / length
+        row = entry(rows, jnp.where(best >= count, best - count, best))
+        # A row along one axis must come out exact, and on a GPU a / a need not be 1.
+        along_axis = entry(live, best) & (row**2 == entry(lengths, best))
+        pivot = jnp.where(along_axis, jnp.sign(row), row / length)
         return Echelon(rows, role), found, jnp.where(entry(live, best), best, -1), pivot
 
     def step(_: Array, state: tuple) -> tuple:

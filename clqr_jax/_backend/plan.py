@@ -1,7 +1,6 @@
 """How a sequence of stages is walked: the choices that follow from method, device and shapes."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,21 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
-from .control import Scalar, count_up, scan
-from .cpu import as_hasty_kernel, as_one_kernel, member_by_member, stored
+from .control import Index, count_up, member_by_member, scan
+from .dispatch import is_traced
 from .float_bits import LOG_ZERO
 from .products import entry, pad_to
 from .sharding import vary_together
-from .tracing import is_traced
 
 T = TypeVar("T")
 
 # From this many stages on, vectorised work takes them in turns, to hold fewer intermediates.
 _MEMORY_MATTERS, _TURNS = 2**15, 16
-
-_jit = functools.cache(jax.jit)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +40,8 @@ class _Index:
 INDEX = _Index()
 
 
-def _static(default: Any = dataclasses.MISSING) -> Any:
+def static_field(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field of a registered dataclass that is known while tracing."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -53,16 +50,16 @@ def _static(default: Any = dataclasses.MISSING) -> Any:
 class Plan:
     """`Plan(slots)` vectorises all stagewise work over stacks of that length."""
 
-    slots: int = _static()
-    parallel: bool = _static(False)  # recursions run at logarithmic depth
-    looped: bool = _static(False)  # stagewise work runs as loops, too
-    small: bool = _static(False)  # and those loops are compiled into single kernels
-    usual_rows: int | None = _static(None)  # see `skipping_padding`
+    slots: int = static_field()
+    parallel: bool = static_field(False)  # recursions run at logarithmic depth
+    looped: bool = static_field(False)  # stagewise work runs as loops, too
+    usual_rows: int | None = static_field(None)  # see `skipping_padding`
     # Loops can take their length as data, so that one compiled program serves many lengths.
     # They leave zeros in the slots beyond it.
-    used: Scalar | None = None
-    accelerated: bool = _static(False)  # kernel launches and decisions of the host set the time
-    hasty: bool = _static(False)  # outside `jit`, kernels are optimised less
+    used: Index | None = None
+    accelerated: bool = static_field(
+        False
+    )  # kernel launches and decisions of the host set the time
 
     @property
     def block(self) -> int:
@@ -81,6 +78,11 @@ class Plan:
     def count(self) -> int | Int[Array, ""]:
         """The number of stages."""
         return self.slots if self.used is None else self.used
+
+    @property
+    def in_use(self) -> Bool[Array, "slots 1"]:
+        """Which slots hold a stage."""
+        return lax.iota(np.int32, self.slots)[:, None] < self.count
 
     def scan(
         self,
@@ -175,28 +177,14 @@ class Plan:
         needed = jnp.any(rows[few] != 0)
         return lax.cond(needed, lambda: vary_together(whole(rows), rows), without_padding)
 
-    def compiled(self, function: Callable[..., T], nested: bool = False) -> Callable[..., T]:
-        """Compile a part of an `unbatched` function, as one kernel where that is possible.
+    def call(self, function: Callable[..., T], *args: PyTree) -> T:
+        """Call a function whose first argument holds the matrices.
 
-        Traced, it is a part of that function's kernel, unless it is to be `nested` in it.
+        Where stagewise work runs as loops, so does a `vmap` over those matrices.
         """
-
-        def call(*args: PyTree) -> T:
-            traced = is_traced(args)
-            if self.small and (nested or not traced):
-                build = as_hasty_kernel if self.hasty and not traced else as_one_kernel
-                return build(function)(*args)
-            out = _jit(function)(*args)
-            return stored(out) if traced and self.looped else out
-
-        return call
-
-    def unbatched(self, function: Callable[..., T], *args: PyTree) -> T:
-        """Call a function, under `vmap` `member_by_member` where that is faster."""
         if not is_traced(args):
             return function(*args)
-        function = member_by_member(function, self.small) if self.looped else function
-        return function(*vary_together(args))
+        return (member_by_member(function) if self.looped else function)(*vary_together(args))
 
 
 def _at(leaf: Any, t: Int[Array, ""]) -> Array:

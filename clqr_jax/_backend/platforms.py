@@ -5,6 +5,9 @@ While tracing on a host with an accelerator, that is not known yet: the data, or
 one when it lowers. A host with a CPU alone traces one.
 """
 
+import os
+import re
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,8 +16,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
+from .dispatch import is_staged
 from .sharding import vary_together
-from .tracing import is_staged
 
 T = TypeVar("T")
 
@@ -69,6 +72,20 @@ def has_one_of_each() -> bool:
 def has_nothing_but_several_cpus() -> bool:
     """Whether every program runs on CPU devices, of which there are more than one."""
     return available() == (CPU,) and not has_one_cpu()
+
+
+def warn_of_fast_math() -> None:
+    """Say so if XLA has been allowed to reorder sums and to assume that there is no NaN."""
+    if re.search(
+        r"--xla_cpu_enable_fast_math(=(true|1))?(\s|$)", os.environ.get("XLA_FLAGS", ""), re.I
+    ):
+        warnings.warn(
+            "XLA_FLAGS enable fast math, which removes the extended precision and the tests for NaN "
+            "that clqr_jax checks its answers with. A status cannot be trusted: drop "
+            "--xla_cpu_enable_fast_math.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:

@@ -2,16 +2,21 @@
 
 import functools
 import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from .cpu import LONGEST_REDUCTION, stored
 from .float_bits import leading_half
 from .platforms import has_nothing_but_several_cpus, has_one_of_each
+
+T = TypeVar("T")
 
 _MOST_TERMS = 5 * LONGEST_REDUCTION
 
@@ -153,3 +158,22 @@ def pad_to(array: Array, *shape: int, value: float = 0) -> Array:
     sizes = zip(shape, array.shape, strict=False)
     widths = [(0, full - size, 0) for full, size in sizes] + [(0, 0, 0)] * (array.ndim - len(shape))
     return lax.pad(array, array.dtype.type(value), widths)
+
+
+def flattened(tree: T) -> tuple[Float[Array, " size"], Callable[[Array], T]]:
+    """`ravel_pytree`, with the empty leaves left out.
+
+    An empty slice at the end of a concatenation can make XLA abandon its conversion of the program
+    in silence. Any later LAPACK call or callback then fails as an "untyped custom call".
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    flat, unravel = ravel_pytree([leaf if leaf.size else None for leaf in leaves])
+    shapes = [leaf.shape for leaf in leaves]
+
+    def unflatten(vector: Array) -> T:
+        parts = zip(unravel(vector), shapes, strict=True)
+        return structure.unflatten(
+            jnp.zeros_like(vector, shape=shape) if part is None else part for part, shape in parts
+        )
+
+    return flat, unflatten

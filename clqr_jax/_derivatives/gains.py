@@ -3,7 +3,8 @@
 The cost-to-go and the domain are one quadratic form V in (x, 1, ν): its maximum over ν is the
 cost-to-go where H x + h = 0, and infinite elsewhere. The solve's row operations are held fixed,
 as a change of variables for the multipliers. A stage is then a Schur complement of constant size,
-which is smooth in all the data, and a redundant row has no part in it.
+which is smooth in all the data, and a redundant row has no part in it. `riccati`'s recursion cannot
+serve: its projectors have no derivative in the rows.
 """
 
 import functools
@@ -125,12 +126,12 @@ def _push_forward(throw: bool, primals: tuple, tangents: tuple) -> tuple[Law, La
     given = jax.tree.map(lambda leaf: jnp.where(solved, leaf, 0), tangents[0])
     law, slopes = jax.jvp(lambda own: _scaled_law(own, basis), (inputs,), (given,))
     failed = solved & ~_agrees(law, basis)
-    spoiler = jnp.where(failed, np.nan, jnp.ones((), law.K.dtype))
+    one_or_nan = jnp.where(failed, np.nan, jnp.ones((), law.K.dtype))
     if throw:
-        spoiler = raise_on_failure(spoiler, jnp.int32(failed) * Status.INACCURATE, None)
+        one_or_nan = raise_on_failure(one_or_nan, jnp.int32(failed) * Status.INACCURATE, None)
 
     def unscaled(slope: Array, units: Array) -> Array:
-        return jnp.where(solved, slope * (spoiler * exp(units, slope.dtype)), 0)
+        return jnp.where(solved, slope * (one_or_nan * exp(units, slope.dtype)), 0)
 
     return _with_tangents(throw, inputs, found), jax.tree.map(unscaled, slopes, basis.units)
 

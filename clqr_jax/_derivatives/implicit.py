@@ -14,16 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._accuracy.answer import Solved, solve_derivative
-from .._backend.control import runs_at_once
+from .._backend.dispatch import is_traced, runs_at_once
+from .._backend.products import flattened
 from .._backend.sharding import partitioned_by_compiler, vary_together
-from .._backend.tracing import is_traced
+from .._model.active_set import ActiveSet
 from .._model.assembly import Sizes
 from .._model.lagrangian import (
-    ActiveSet,
     Variables,
     bound_cost,
     bound_table,
@@ -55,29 +54,29 @@ def _equations(inputs: Inputs, z: Variables, active: ActiveSet | None) -> Answer
 
 
 def _respond(
-    throw: bool, inputs: Inputs, solved: Solved, z: Variables, drive: Variables
+    throw: bool, inputs: Inputs, solved: Solved, z: Variables, rhs: Variables
 ) -> Variables:
-    """Solve K dz + drive = 0, in a way that JAX can transpose and differentiate again."""
+    """Solve K dz + rhs = 0, in a way that JAX can transpose and differentiate again."""
 
     def solve(right: Variables) -> Variables:
         dz, status = solve_derivative(solved, right, Sizes.of(inputs.problem))
         return raise_on_failure(dz, status, None) if throw else dz
 
-    if runs_at_once(inputs, solved.solution, drive):
-        return solve(drive)
+    if runs_at_once(inputs, solved.solution, rhs):
+        return solve(rhs)
 
     # One flat array, because the transpose rule fails if only some leaves are being transposed.
-    flat, unflatten = ravel_pytree(drive)
+    flat, unflatten = flattened(rhs)
 
     def negated(dz: Array) -> Array:
         _, product = jax.jvp(
             lambda z: _equations(inputs, z, solved.active)[0], (z,), (unflatten(dz),)
         )
-        return -ravel_pytree(product)[0]
+        return -flattened(product)[0]
 
     return unflatten(
         lax.custom_linear_solve(
-            negated, flat, lambda _, right: ravel_pytree(solve(unflatten(right)))[0], symmetric=True
+            negated, flat, lambda _, right: flattened(solve(unflatten(right)))[0], symmetric=True
         )
     )
 
@@ -94,19 +93,19 @@ def _if_solved(status: Array, tree: PyTree) -> PyTree:
 
 
 @jax.jit
-def _tangent_drive(
+def _tangent_rhs(
     inputs: Inputs, tangent: Inputs, z: Variables, active: ActiveSet | None, status: Array
 ) -> Answer:
-    _, (drive, slope) = jax.jvp(lambda own: _equations(own, z, active), (inputs,), (tangent,))
-    return drive, _if_solved(status, slope)
+    _, (rhs, slope) = jax.jvp(lambda own: _equations(own, z, active), (inputs,), (tangent,))
+    return rhs, _if_solved(status, slope)
 
 
 @_with_tangents.defjvp
 def _push_forward(throw: bool, primals: tuple, tangents: tuple) -> tuple[Answer, Answer]:
     inputs, solved = primals
     z, objective = _with_tangents(throw, inputs, solved)
-    drive, slope = _tangent_drive(inputs, tangents[0], z, solved.active, solved.solution.status)
-    return (z, objective), (_respond(throw, inputs, solved, z, drive), slope)
+    rhs, slope = _tangent_rhs(inputs, tangents[0], z, solved.active, solved.solution.status)
+    return (z, objective), (_respond(throw, inputs, solved, z, rhs), slope)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -167,12 +166,12 @@ _staged = jax.jit(partitioned_by_compiler(_differentiable), static_argnums=(2, 3
 
 @jax.jit
 @partitioned_by_compiler
-def _with_all_forces(inputs: Inputs, z: Variables, active: ActiveSet) -> Variables:
+def _with_all_multipliers(inputs: Inputs, z: Variables, active: ActiveSet) -> Variables:
     """Add the multipliers of penalties and barriers, which are functions of the trajectory."""
     problem, layout = inputs.problem, required_layout(inputs.problem)
     values = bounded_values(problem, z.x, z.u)
-    forces = jax.grad(bound_cost, 2)(problem, active._replace(smoothing=inputs.smoothing), values)
-    groups = layout.groups(bound_table(z.multipliers, layout) + forces, problem.horizon)
+    slopes = jax.grad(bound_cost, 2)(problem, active._replace(smoothing=inputs.smoothing), values)
+    groups = layout.groups(bound_table(z.multipliers, layout) + slopes, problem.horizon)
     return z._replace(multipliers=z.multipliers._replace(**groups))
 
 
@@ -183,4 +182,6 @@ def differentiable_answer(inputs: Inputs, solved: Solved, reverse: bool, throw: 
     if is_traced(inputs):
         attach = _differentiable if runs_at_once(s) else _staged
         z, objective = attach(inputs, solved, reverse, throw)
-    return z if solved.active is None else _with_all_forces(inputs, z, solved.active), objective
+    return z if solved.active is None else _with_all_multipliers(
+        inputs, z, solved.active
+    ), objective

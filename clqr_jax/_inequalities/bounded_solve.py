@@ -1,139 +1,158 @@
 """A whole solve with bounds: from a problem to its checked solution and active set."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._accuracy.answer import Options, Report, Solved, assemble, report
+from .._accuracy.answer import Options, Report, Solved, as_solution, assemble, report
 from .._accuracy.factorization import Factorization
-from .._accuracy.safeguard import Outcome
-from .._backend.control import Scalar, select, stepwise
+from .._backend.control import Flag, Index
+from .._backend.dispatch import in_parts, short_program_first
 from .._backend.float_bits import scale, unscale
 from .._backend.plan import Plan
 from .._backend.platforms import with_variant
-from .._model.assembly import Data, Matrices, Sizes, as_data, as_variables
+from .._backend.products import dot
+from .._model.active_set import INACTIVE, ActiveSet, from_multipliers, terms_of
+from .._model.assembly import Data, Matrices, Sizes, as_data
 from .._model.bounds import Limits
-from .._model.kkt import Table
-from .._model.lagrangian import (
-    FREE,
-    HELD,
-    ActiveSet,
-    Variables,
-    bound_cost,
-    bounded_values,
-    required_layout,
-)
+from .._model.lagrangian import Variables, bound_cost, bounded_values, required_layout
 from .._model.method_choice import Plans
-from .._model.problem import Problem, limits_of
+from .._model.problem import Problem, has_exact_start, limits_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status
-from .._model.tolerances import precision
-from .active_set import from_multipliers
-from .program import Program, Rows, prepare
-from .search import Search, Settings, Tally, Trial, search
+from .._model.tolerances import Real, precision
+from .._model.zero_rows import with_cleared_bounds
+from .polish import Candidate
+from .program import Rows, prepare
+from .search import search
 
 
-class _Given(NamedTuple):
+class Controls(NamedTuple):
+    """The arguments of `solve` that only bounds use."""
+
+    max_iter: Index
+    smoothing: Real | None
+    warm_start: Multipliers | None
+
+
+@jax.jit
+def start_violates_a_row(problem: Problem, tol: Real) -> Flag:
+    """Whether a given x0 misses a hard general bound of stage 0 that no control takes part in."""
+    if (
+        problem.G_x is None
+        or problem.x0 is None
+        or not has_exact_start(problem)
+        or not problem.horizon
+    ):
+        return jnp.array(False)
+    layout, m = required_layout(problem), problem.B.shape[-1]
+    G, limits = Rows.of(problem, layout).G[1], limits_of(problem, layout)
+    lower, upper, linear, _ = jax.tree.map(lambda table: table[1, layout.box :], limits)
+    x0 = problem.x0
+    if problem.stage_sizes is not None:
+        x0 = jnp.where(np.arange(len(x0)) < problem.stage_sizes.n[0], x0, 0)
+    value, terms = dot(G[:, m:], x0), dot(jnp.abs(G[:, m:]), jnp.abs(x0))
+    misses = jnp.maximum(value - upper, lower - value) > 2 * tol * terms
+    fixed = jnp.all(G[:, :m] == 0, 1) & jnp.any(G[:, m:] != 0, 1)
+    return jnp.any(misses & fixed & (linear is None or linear == np.inf))
+
+
+class _Arranged(NamedTuple):
+    """A problem as tables, in its own units."""
+
     matrices: Matrices
     data: Data
     rows: Rows
     limits: Limits
-    smoothing: Float[Array, ""] | None
-    warm: Trial | None  # in the problem's own units
+    warm: Candidate | None
+    bad_start: Flag
 
 
 @jax.jit
-def _arrange(problem: Problem, plan: Plan, smoothing: Scalar, warm: Multipliers | None) -> _Given:
-    layout, sizes, trial = required_layout(problem), Sizes.of(problem), None
-    limits = limits_of(problem, layout)
+def _arrange(problem: Problem, plan: Plan, warm: Multipliers | None, tol: Real) -> _Arranged:
+    layout, sizes, candidate = required_layout(problem), Sizes.of(problem), None
+    limits = limits_of(with_cleared_bounds(problem), layout)
     if warm is not None:
-        x, u = (
-            jnp.zeros_like(problem.A, shape=shape)
-            for shape in ((sizes.N + 1, sizes.n), (sizes.N, sizes.m))
-        )
+        x = jnp.zeros_like(problem.A, shape=(sizes.N + 1, sizes.n))
+        u = jnp.zeros_like(problem.A, shape=(sizes.N, sizes.m))
         table, start = as_data(Variables(x, u, warm), sizes, plan)
         z = table.at[0, sizes.d : sizes.d + sizes.n].set(start)
-        trial = Trial(from_multipliers(z[:, sizes.width :], limits.linear), z)
-    matrices, data = assemble(problem, plan)
-    return _Given(matrices, data, Rows.of(problem, layout), limits, smoothing, trial)
+        candidate = Candidate(from_multipliers(z[:, sizes.width :], limits.linear), z)
+    rows, bad_start = Rows.of(problem, layout), start_violates_a_row(problem, tol)
+    return _Arranged(*assemble(problem, plan), rows, limits, candidate, bad_start)
 
 
-def _prepare(given: _Given, settings: Settings) -> tuple[Program, Trial | None]:
-    matrices, data, rows, limits, smoothing, warm = given
-    program = prepare(matrices, settings.tolerances, data, rows, limits, smoothing)
-    if warm is None:
-        return program, None
-    z = scale(warm.z, -program.scaled.D - program.parts.beta)
-    return program, warm._replace(z=jnp.where(jnp.abs(z) < precision(z.dtype).huge ** 2, z, 0))
-
-
-def _finish(program: Program, found: Search) -> tuple[Report, ActiveSet, Scalar, Scalar]:
-    tally, point, (code, z) = Tally(*found.tally), found.path.point, found.trial
-    beta, width = program.parts.beta, program.table.shape[1]
-    bad_penalty = (
-        (program.concave >= 0)
-        & (tally.status != Status.NOT_FINITE)
-        & (tally.status != Status.INFEASIBLE)
-    )
-    status, slot = select(
-        bad_penalty, (Status.NOT_CONVEX, program.concave), (tally.status, tally.slot)
-    )
-    last: Table = jnp.hstack([point.z, point.forces[0, 0] - point.forces[0, 1]])
-    outcome = Outcome(
-        jnp.where(status == Status.SOLVED, z, last), status, slot, tally.residual, tally.solver
-    )
-    solved, distances = status == Status.SOLVED, None
-    if program.smoothing is not None:
-        near = program.bound < precision(z.dtype).eps ** -2
-        units = jnp.stack([beta - program.scaled.D[:, width:]] * 2)
-        distances = jnp.where(near, unscale(point.slacks[0], units), np.inf)
-        distances = jnp.where(solved & program.barred, distances, 0)
-    active = ActiveSet(jnp.where(solved, code, FREE), None, distances)
-    iterations = found.path.iterations + tally.revisions
-    return report(program.scaled, program.table, beta, outcome), active, iterations, tally.solver
-
-
-def _solve(inputs: tuple[_Given, Settings]) -> tuple[tuple[Factorization | None, tuple], None]:
-    given, settings = inputs
-    compiled = given.matrices.plan.compiled
-    program, warm = compiled(_prepare)(given, settings)
-    found = search(program, warm, settings)
-    finished = compiled(_finish)(program, found._replace(factorization=None))
-    return (found.factorization, finished), None
+class _Found(NamedTuple):
+    report: Report
+    active: ActiveSet
+    iterations: Index
 
 
 @jax.jit
-def _present(problem: Problem, found: Report, active: ActiveSet, iterations: Scalar) -> Solution:
-    """Put the controls and states exactly on the bounds that hold, and inside the others."""
-    sizes, layout, ok = Sizes.of(problem), required_layout(problem), found.status == Status.SOLVED
-    x, u, y = as_variables(found.z, sizes)
-    limits, values = limits_of(problem, layout), bounded_values(problem, x, u)
-    hard = ok if limits.linear is None else ok & (limits.linear == np.inf)
-    exact = jnp.where(hard, jnp.clip(values, limits.lower, limits.upper), values)
-    bound = jnp.where(active.code > 0, limits.upper, limits.lower)
-    exact_groups = layout.groups(jnp.where(jnp.abs(active.code) == HELD, bound, exact), sizes.N)
+def _solve(inputs: tuple[_Arranged, Options, Controls]) -> tuple[Factorization, _Found]:
+    (matrices, data, rows, limits, warm, bad_start), options, controls = inputs
+    program = prepare(matrices, options.tolerances, data, rows, limits, controls.smoothing)
+    bounds, rhs, D = program.inequalities, program.rhs, program.scaled.D
+    slot = jnp.maximum(rhs.flaws.contradictory, jnp.where(bad_start, 1, np.int32(-1)))
+    program = program._replace(rhs=rhs._replace(flaws=rhs.flaws._replace(contradictory=slot)))
+    if warm is not None:
+        z = scale(warm.z, -D - rhs.beta)
+        warm = warm._replace(z=jnp.where(jnp.abs(z) < precision(z.dtype).huge ** 2, z, 0))
+
+    end = search(program, options, warm, controls.max_iter)
+    found = report(program.scaled, rhs, end.answer.outcome, options.unique)
+    ok, distances = found.status == Status.SOLVED, None
+    if bounds.smoothing is not None:
+        units = jnp.stack([rhs.beta - D[:, program.b.shape[1] :]] * 2)
+        distances = jnp.where(bounds.bound < bounds.far, unscale(end.answer.slacks, units), np.inf)
+        distances = jnp.where(ok & bounds.has_barrier, distances, 0)
+    active = ActiveSet(jnp.where(ok, end.answer.activity, INACTIVE), controls.smoothing, distances)
+    return end.polished.factorization, _Found(found, active, end.iterations)
+
+
+@jax.jit
+def _present(problem: Problem, found: _Found, options: Options) -> Solution:
+    """Put the controls and states exactly on the bounds that are active, and inside the others."""
+    sizes, layout = Sizes.of(problem), required_layout(problem)
+    s, limits = as_solution(found.report, sizes, options), limits_of(problem, layout)
+    values, terms = bounded_values(problem, s.x, s.u), terms_of(found.active.activity, limits)
+    hard = s.ok if limits.linear is None else s.ok & (limits.linear == np.inf)
+    inside = jnp.where(hard, jnp.clip(values, limits.lower, limits.upper), values)
+    exact = layout.groups(jnp.where(terms.is_row, terms.target, inside), sizes.N)
     real_u, real_x = (
         (True, True) if problem.stage_sizes is None else problem.stage_sizes.masks(sizes.m, sizes.n)
     )
-    u = u if layout.u is None else jnp.where(real_u, exact_groups["u_bounds"], u)
-    x = x if layout.x is None else jnp.where(real_x, exact_groups["x_bounds"], x)
-    objective = found.objective + bound_cost(problem, active, values)
-    return Solution(x, u, objective, y, *found[2:], iterations)
+    return dataclasses.replace(
+        s,
+        x=s.x if layout.x is None else jnp.where(real_x, exact["x_bounds"], s.x),
+        u=s.u if layout.u is None else jnp.where(real_u, exact["u_bounds"], s.u),
+        objective=s.objective + bound_cost(problem, found.active, values),
+        _iterations=found.iterations,
+    )
 
 
-@stepwise
-def solve_bounded(
-    problem: Problem, plans: Plans, settings: Settings, smoothing: Scalar, warm: Multipliers | None
-) -> Solved:
-    """Solve a problem with bounds. The multipliers are those of the bounds that are held."""
+@in_parts
+def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Controls) -> Solved:
+    """Solve a problem with bounds. The multipliers are those of the bounds that are active."""
 
-    def solve(plan: Plan) -> tuple[Factorization | None, tuple]:
-        return plan.unbatched(_solve, (_arrange(problem, plan, smoothing, warm), settings))[0]
+    def solve(plan: Plan) -> tuple[Factorization, _Found]:
+        given = _arrange(problem, plan, controls.warm_start, options.tol)
 
-    f, (found, active, iterations, solver) = with_variant(solve, plans)
-    active = active._replace(smoothing=smoothing)
-    solution = _present(problem, found, active, iterations)
-    return Solved(solution, f, Options(settings.tol, settings.rescue), solver, active)
+        def program(rescue: bool) -> Callable[[_Arranged], tuple[Factorization, _Found]]:
+            own = dataclasses.replace(options, rescue=rescue), controls._replace(warm_start=None)
+            return lambda given: plan.call(_solve, (given, *own))
+
+        return short_program_first(program(False), program(options.rescue), _is_decided, given)
+
+    f, found = with_variant(solve, plans)
+    return Solved(_present(problem, found, options), f, options, found.report.solver, found.active)
+
+
+def _is_decided(result: tuple[Factorization, _Found]) -> bool:
+    """Whether a solve without the rescue has come to the same end as one with it would."""
+    found = result[1].report
+    return bool(found.is_unique) or int(found.status) in (Status.NOT_FINITE, Status.INFEASIBLE)

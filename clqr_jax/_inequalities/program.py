@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._accuracy.factorization import scale_and_eliminate
-from .._accuracy.scaling import PADDING, Flaws, RightHandSide, Scaled, row_factors, scale_data
+from .._accuracy.factorization import eliminate
+from .._accuracy.scaling import PADDING, RightHandSide, Scaled, equilibrate, row_factors, scale_data
+from .._backend.control import Flag, Index
 from .._backend.float_bits import LOG_ZERO, is_zero, log, scale
+from .._backend.plan import static_field
 from .._backend.products import mul
 from .._method.elimination import Elimination
 from .._model.assembly import Data, Matrices
-from .._model.bounds import Layout, Limits
-from .._model.kkt import Table
+from .._model.bounds import Entries, Layout, Limits
+from .._model.kkt import System, Table, last_slot
 from .._model.problem import Problem
-from .._model.tolerances import RankTolerances
+from .._model.tolerances import RankTolerances, Real, precision
 
 Sides = Float[Array, "2 slots width"]  # for the upper bounds, then for the lower ones
-Entries = Float[Array, "slots width"]
+SideFlags = Bool[Array, "2 slots width"]
 
 
 def both_sides(values: Entries) -> Sides:
@@ -34,8 +36,8 @@ class Rows:
     """What is bounded in a stage, or in all along a leading axis: a run of w, and then G w."""
 
     G: Float[Array, "*slots k d"]
-    start: int = dataclasses.field(metadata={"static": True})
-    stop: int = dataclasses.field(metadata={"static": True})
+    start: int = static_field()
+    stop: int = static_field()
 
     @classmethod
     def of(cls, problem: Problem, layout: Layout) -> "Rows":
@@ -54,9 +56,9 @@ class Rows:
         """Apply one stage's rows."""
         return jnp.concatenate([w[self.start : self.stop], mul(self.G, w)])
 
-    def slope(self, forces: Float[Array, " width"]) -> Float[Array, " d"]:
+    def slope(self, multipliers: Float[Array, " width"]) -> Float[Array, " d"]:
         """Apply their transpose."""
-        box, general = jnp.split(forces, [self.stop - self.start])
+        box, general = jnp.split(multipliers, [self.stop - self.start])
         placed = jnp.pad(box, (self.start, self.G.shape[1] - self.stop))
         return placed + mul(general, self.G) if len(general) else placed
 
@@ -74,57 +76,103 @@ class Rows:
         return jnp.vstack([box, self.G])
 
 
-class Program(NamedTuple):
-    """Minimise the cost of `scaled.system` on its equalities and `both_sides(values) <= bound`."""
+class Inequalities(NamedTuple):
+    """`both_sides(values) <= bound`, where each side is hard, soft, or replaced by a barrier."""
 
-    scaled: Scaled  # Its D has further columns, for the bounds.
-    eliminations: Elimination
-    consistent: Bool[Array, ""]  # whether their ranks are
-    rows: Rows
-    parts: RightHandSide
-    table: Table  # b, without the bounds
-    flaws: Flaws
-    bound: Sides  # inf where there is none
-    linear: Entries | None
-    quadratic: Entries | None
-    smoothing: Float[Array, ""] | None
-    constant: Bool[Array, "slots width"]  # which rows are zero
-    concave: Int[Array, ""]  # the last slot with a negative penalty, or -1
+    limits: Limits
+    constant: Bool[Array, "slots width"]  # which values are those of zero rows
+    smoothing: Real | None
 
     @property
-    def present(self) -> Bool[Array, "2 slots width"]:
+    def bound(self) -> Sides:
+        """The bound of each side, or inf."""
+        return jnp.stack([self.limits.upper, -self.limits.lower])
+
+    @property
+    def present(self) -> SideFlags:
         """Which sides restrict anything."""
         return (self.bound < np.inf) & ~self.constant[None]
 
     @property
-    def soft(self) -> Bool[Array, "2 slots width"]:
+    def far(self) -> float:
+        """A bound from here on is too far to matter, and might overflow in a product."""
+        return precision(self.limits.upper.dtype).eps ** -2
+
+    @property
+    def finite_bound(self) -> Sides:
+        """The bounds for arithmetic: at most `far`, and 0 if not present."""
+        return jnp.where(self.present, jnp.minimum(self.bound, self.far), 0)
+
+    @property
+    def soft(self) -> SideFlags:
         """Which sides may be violated."""
-        if self.linear is None:
-            return jnp.zeros(self.bound.shape, bool)
-        return self.present & (self.linear < np.inf)[None]
+        if self.limits.linear is None:
+            return jnp.zeros((2, *self.constant.shape), bool)
+        return self.present & (self.limits.linear < np.inf)[None]
+
+    @property
+    def penalties(self) -> tuple[Sides, Sides]:
+        """The linear and the quadratic penalty of each soft side, and else 0."""
+        linear, quadratic = self.limits.linear, self.limits.quadratic
+        assert linear is not None and quadratic is not None
+        return jnp.where(self.soft, linear[None], 0), jnp.where(self.soft, quadratic[None], 0)
 
     @property
     def is_equality(self) -> Bool[Array, "slots width"]:
         """Where the two bounds are the same."""
-        return self.bound[0] == -self.bound[1]
+        return self.limits.lower == self.limits.upper
 
     @property
-    def barred(self) -> Bool[Array, "2 slots width"]:
+    def has_barrier(self) -> SideFlags:
         """Which sides a barrier replaces."""
         if self.smoothing is None:
-            return jnp.zeros(self.bound.shape, bool)
+            return jnp.zeros((2, *self.constant.shape), bool)
         return self.present & ~self.soft & ~self.is_equality[None] & (self.smoothing > 0)
+
+
+class Program(NamedTuple):
+    """The KKT system K z + b = 0 of the cost and the equalities, and the inequalities on `rows`."""
+
+    scaled: Scaled  # Its D has further columns, for the bounds.
+    eliminations: Elimination
+    consistent: Flag  # whether their ranks are
+    rhs: RightHandSide  # with those further columns too
+    b: Table  # without them
+    rows: Rows
+    inequalities: Inequalities
+    negative_penalty: Index  # the last slot that has one, or -1
+
+    @property
+    def system(self) -> System:
+        """K."""
+        return self.scaled.system
 
     def values(self, z: Table) -> Entries:
         """Return what the bounds apply to."""
-        d, plan = self.rows.G.shape[2], self.scaled.system.plan
+        d = self.system.stages.d
         if self.rows.G.shape[1] == 0:
             return z[:, self.rows.start : self.rows.stop]
-        return plan.map(lambda entry: entry[0].values(entry[1][:d]), (self.rows, z))
+        return self.system.plan.map(lambda entry: entry[0].values(entry[1][:d]), (self.rows, z))
+
+    def value_terms(self, z: Table) -> Entries:
+        """Return the sum of the magnitudes of each value's terms."""
+        rows = dataclasses.replace(self.rows, G=jnp.abs(self.rows.G))
+        return self._replace(rows=rows).values(jnp.abs(z))
+
+    def with_slope(self, b: Table, multipliers: Entries) -> Table:
+        """Add what multipliers of the bounds contribute to the stationarity equations."""
+        if self.rows.G.shape[1] == 0:
+            slopes = jax.vmap(Rows.slope)(self.rows, multipliers)
+        else:
+            slopes = self.system.plan.map(lambda e: e[0].slope(e[1]), (self.rows, multipliers))
+        return b + jnp.pad(slopes, ((0, 0), (0, b.shape[1] - slopes.shape[1])))
 
 
-def _times(values: Array, logs: Array) -> Array:
-    return jnp.where(jnp.isinf(values), values, scale(values, logs))
+def _scaled_limits(limits: Limits, D: Int[Array, "slots width"], beta: Index) -> Limits:
+    def times(values: Array | None, logs: Array) -> Array | None:
+        return None if values is None else jnp.where(jnp.isinf(values), values, scale(values, logs))
+
+    return Limits(*map(times, limits, (D - beta, D - beta, -D - beta, -2 * D)))  # type: ignore[arg-type]
 
 
 def prepare(
@@ -133,48 +181,44 @@ def prepare(
     data: Data,
     rows: Rows,
     limits: Limits,
-    smoothing: Float[Array, ""] | None,
+    smoothing: Real | None,
 ) -> Program:
     """Scale, and eliminate the equalities. Flaws of the bounds join those of the other data."""
-    scaled, eliminations, consistent = scale_and_eliminate(matrices, tolerances)
+    scaled = equilibrate(matrices)
     units, (lower, upper, linear, quadratic) = scaled.D[:, : rows.G.shape[2]], limits
-    general = row_factors(rows.G, units)
-    G = scale(rows.G, general[..., None] + units[:, None])
-    box = units[:, rows.start : rows.stop]
+    general, box = row_factors(rows.G, units), units[:, rows.start : rows.stop]
+    rows = dataclasses.replace(rows, G=scale(rows.G, general[..., None] + units[:, None]))
     D = jnp.hstack([jnp.where(is_zero(box), PADDING, -box), general])
+    constant, ignored = is_zero(D), D == PADDING
 
-    ignored, broken = D == PADDING, jnp.isnan(lower) | jnp.isnan(upper)
+    # The point of each interval that is nearest to 0 is a datum like any offset. An empty interval
+    # becomes a zero row with an offset, and a NaN stays one.
+    nearest = jnp.maximum(lower, 0) + jnp.minimum(upper, 0)
     empty = ~ignored & ((lower > upper) | (lower == np.inf) | (upper == -np.inf))
-    nearest, concave = jnp.maximum(lower, 0) + jnp.minimum(upper, 0), jnp.int32(-1)
+    is_nan, negative = jnp.isnan(lower) | jnp.isnan(upper), jnp.zeros_like(empty)
     if linear is not None and quadratic is not None:
-        broken |= jnp.isnan(linear) | jnp.isnan(quadratic)
-        negative = (
-            ~ignored & ((linear < 0) | (quadratic < 0)) & ((lower > -np.inf) | (upper < np.inf))
-        )
-        concave = jnp.max(
-            jnp.where(negative, np.arange(len(D), dtype=np.int32)[:, None], -1), initial=-1
-        )
+        is_nan |= jnp.isnan(linear) | jnp.isnan(quadratic)
+        negative = ~ignored & ((linear < 0) | (quadratic < 0))
+        negative &= (lower > -np.inf) | (upper < np.inf)
         ignored |= negative | (linear == 0) & (quadratic == 0)
-        nearest = jnp.where(is_zero(D) & (linear < np.inf), 0, nearest)
-    # The point of each interval that is nearest to 0 is a datum like any offset.
-    nearest = jnp.where(broken, np.nan, jnp.where(empty, 1, jnp.where(ignored, 0, nearest)))
-    finite = scaled.finite & jnp.all(jnp.isfinite(rows.G), (1, 2))
-    finite = finite if smoothing is None else finite & jnp.isfinite(smoothing)
+        nearest = jnp.where(constant & (linear < np.inf), 0, nearest)
+    nearest = jnp.where(is_nan, np.nan, jnp.where(empty, 1, jnp.where(ignored, 0, nearest)))
+    finite, least = scaled.finite & jnp.all(jnp.isfinite(rows.G), (1, 2)), None
+    if smoothing is not None:
+        finite &= jnp.isfinite(smoothing)
+        least = jnp.where(smoothing > 0, log(smoothing) >> 1, LOG_ZERO)
     scaled = Scaled(scaled.system, jnp.hstack([scaled.D, jnp.where(empty, LOG_ZERO, D)]), finite)
-    least = (
-        LOG_ZERO if smoothing is None else jnp.where(smoothing > 0, log(smoothing) >> 1, LOG_ZERO)
-    )
-    parts, flaws = scale_data(scaled, data._replace(table=jnp.hstack([data.table, nearest])), least)
+    rhs = scale_data(scaled, data._replace(table=jnp.hstack([data.table, nearest])), least)
 
-    constant, beta = is_zero(D), parts.beta
-    D = jnp.where(constant, beta, D)
-    bound = jnp.where(
-        ignored[None], np.inf, _times(jnp.stack([upper, -lower]), jnp.stack([D - beta] * 2))
+    sides = jnp.where(ignored, -np.inf, lower), jnp.where(ignored, np.inf, upper)
+    limits = Limits(*sides, linear, quadratic)
+    inequalities = Inequalities(
+        _scaled_limits(limits, jnp.where(constant, rhs.beta, D), rhs.beta),
+        constant,
+        None if smoothing is None else scale(smoothing, -2 * rhs.beta),
     )
-    if linear is not None and quadratic is not None:
-        linear, quadratic = _times(linear, -D - beta), _times(quadratic, -2 * D)
+    b = rhs.table(units.shape[1])[:, : data.table.shape[1]]
+    eliminations, consistent = eliminate(scaled.system, tolerances)
     return Program(
-        scaled, eliminations, consistent, dataclasses.replace(rows, G=G), parts,
-        parts.table(units.shape[1])[:, : data.table.shape[1]], flaws, bound, linear, quadratic,
-        None if smoothing is None else scale(smoothing, -2 * beta), constant, concave,
-    )  # fmt: skip
+        scaled, eliminations, consistent, rhs, b, rows, inequalities, last_slot(negative)
+    )

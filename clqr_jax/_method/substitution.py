@@ -7,6 +7,7 @@ solve, each refinement step and each derivative is one call of `substitute`.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -60,8 +61,8 @@ def _forward(carry: Pair, factors: StageFactors, left: _Left) -> tuple[Pair, Row
     (x, across), (record, control) = carry, factors
     w = jnp.concatenate([mul(control.K, x) + left.k, x])
     x_next = mul(record.dynamics, w) + left.c
-    forces = jnp.concatenate([mul(control.hessian, w) + left.slope, across])
-    multipliers = mul(forces, record.operations)
+    slopes = jnp.concatenate([mul(control.hessian, w) + left.slope, across])
+    multipliers = mul(slopes, record.operations)
     own, inherited = jnp.split(multipliers, [len(multipliers) - len(across)])
     # λ is the slope of the cost-to-go along the next domain, and `inherited` across it.
     slope = mul(x_next, control.P_next) + left.p_next
@@ -87,6 +88,7 @@ def _passes(factors: Factors) -> tuple[Recursion, Recursion]:
     )
 
 
+@jax.jit
 def substitute(factors: Factors, data: Table) -> Table:
     """Solve K z + data = 0. Rows that were found dependent get a zero multiplier."""
     backward, forward = _passes(factors)

@@ -17,6 +17,7 @@ from .kkt import Stage, Table, split_row
 from .lagrangian import Variables, bound_table
 from .problem import Problem, given_start, layout_of
 from .solution import Multipliers
+from .zero_rows import cleared
 
 T = TypeVar("T")
 
@@ -162,8 +163,9 @@ def _table(sizes: Sizes, plan: Plan, by_stage: list[Array], x_N: Array, terminal
 
 def data_of(problem: Problem, plan: Plan) -> Data:
     """Return b in the problem's own units."""
-    by_stage = [getattr(problem, name) for name in "rqcde"]
-    table = _table(Sizes.of(problem), plan, by_stage, problem.q_N, problem.e_N)
+    p = problem
+    by_stage = [p.r, p.q, p.c, cleared(p.d, p.C, p.D), cleared(p.e, p.E)]
+    table = _table(Sizes.of(p), plan, by_stage, p.q_N, cleared(p.e_N, p.E_N))
     return Data(table, given_start(problem))
 
 

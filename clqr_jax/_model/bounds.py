@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Shaped
 from .fields import as_array, to_device
 
 GROUPS = ("u_bounds", "x_bounds", "g_bounds", "g_N_bounds")
+Entries = Float[Array, "slots width"]  # one for each bounded value, see `Layout`
 _PARTS = ("lower", "upper", "linear_penalty", "quadratic_penalty")
 _MATRICES = {"g_bounds": ("G_x", "G_u"), "g_N_bounds": ("G_N",)}
 
@@ -149,10 +150,10 @@ class Layout(NamedTuple):
 class Limits(NamedTuple):
     """All bounds as tables. The penalties are None if none is given, and else inf where hard."""
 
-    lower: Float[Array, "slots width"]
-    upper: Float[Array, "slots width"]
-    linear: Float[Array, "slots width"] | None
-    quadratic: Float[Array, "slots width"] | None
+    lower: Entries
+    upper: Entries
+    linear: Entries | None
+    quadratic: Entries | None
 
     @classmethod
     def of(cls, groups: list[Bounds | None], layout: Layout, N: int, start: bool) -> "Limits":

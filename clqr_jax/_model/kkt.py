@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend.plan import INDEX, Plan, Shifted
+from .._backend.plan import INDEX, Plan, Shifted, static_field
 from .._backend.products import extended_sum, mul, pad_to
 
 Table = Float[Array, "slots d+n+r"]
@@ -35,7 +35,7 @@ class Stage:
     """
 
     columns: Float[Array, "*slots d+n+r d"]
-    n: int = dataclasses.field(metadata={"static": True})
+    n: int = static_field()
 
     @classmethod
     def of(cls, cost: Array, dynamics: Array, rows: Array) -> "Stage":
@@ -78,6 +78,18 @@ class Stage:
         return self.columns[..., self.d + self.n :, :]
 
 
+def last_slot(flags: Bool[Array, "slots columns"]) -> Int[Array, ""]:
+    """Return the last slot in which a flag is set, or -1."""
+    return jnp.max(
+        jnp.where(flags, jnp.arange(len(flags), dtype=np.int32)[:, None], -1), initial=-1
+    )
+
+
+def stage_of(slot: Int[Array, ""]) -> Int[Array, ""]:
+    """Return the stage to blame for a failure in a slot. The one that holds x0 counts as 0."""
+    return jnp.where(slot > 0, slot - 1, slot)
+
+
 def split_row(row: Array, n: int, d: int) -> list[Array]:
     """Split a row, or a table, into w, the costate and the multipliers of the rows."""
     return [row[..., :d], row[..., d : d + n], row[..., d + n :]]
@@ -90,7 +102,7 @@ class System:
 
     stages: Stage
     plan: Plan
-    terminal_rows: int = dataclasses.field(metadata={"static": True})
+    terminal_rows: int = static_field()
 
     @property
     def last_domain(self) -> Float[Array, "k n"]:
@@ -113,7 +125,7 @@ class Window(NamedTuple):
         """Return the windows of all stages."""
         return cls(INDEX, Shifted(z, -1), z, Shifted(z, 1))  # type: ignore[arg-type]
 
-    def ties(self, stage: Stage, plan: Plan) -> Row:
+    def coupling(self, stage: Stage, plan: Plan) -> Row:
         """Return what the neighbours subtract from the equations: λ_i and x_{i+1}."""
         m, n, d = stage.m, stage.n, stage.d
         costate = jnp.where(self.slot > 0, self.before[d : d + n], 0)
@@ -122,15 +134,47 @@ class Window(NamedTuple):
 
 
 def product(stage: Stage, row: Row) -> Row:
-    """Return a stage's part of K z, without its ties."""
+    """Return a stage's part of K z, without the coupling to its neighbours."""
     return jnp.concatenate([mul(row, stage.columns), mul(stage.constraints, row[: stage.d])])
 
 
-def extended_residual(stage: Stage, row: Row, ties: Row, data: Row) -> tuple[Row, Row]:
-    """Return a stage's part of K z + b in extended precision, and of |K| |z| + |b|."""
-    block = jnp.hstack([stage.columns, pad_to(stage.constraints.T, len(row))])
-    factors = pad_to(row, len(row) + 2, value=1)[:, None]
-    return extended_sum(jnp.vstack([block, -ties, data]), factors)
+def row_multipliers(system: System, z: Table) -> Table:
+    """Return z with zeros for all but the multipliers of the rows, the terminal ones included."""
+    d, n, plan = system.stages.d, system.stages.n, system.plan
+    is_last = jnp.arange(plan.slots, dtype=np.int32)[:, None] == plan.count - 1
+    return jnp.where(
+        np.arange(z.shape[1], dtype=np.int32)[None] >= jnp.where(is_last, d, d + n), z, 0
+    )
+
+
+def residual(system: System, z: Table, b: Table) -> Table:
+    """Return K z + b."""
+
+    def at_stage(entry: tuple[Stage, Window, Row]) -> Row:
+        stage, window, data = entry
+        return product(stage, window.own) - window.coupling(stage, system.plan) + data
+
+    return system.plan.map(at_stage, (system.stages, Window.over(z), b))
+
+
+class Residual(NamedTuple):
+    """How well some unknowns z meet the equations."""
+
+    value: Table  # K z + b
+    terms: Table  # |K| |z| + |b|
+
+
+@jax.jit
+def extended_residual(system: System, z: Table, b: Table) -> Residual:
+    """Return the residual, summed in extended precision."""
+
+    def at_stage(entry: tuple[Stage, Window, Row]) -> Residual:
+        stage, window, data = entry
+        block = jnp.hstack([stage.columns, pad_to(stage.constraints.T, len(data))])
+        block = jnp.vstack([block, -window.coupling(stage, system.plan), data])
+        return Residual(*extended_sum(block, pad_to(window.own, len(block), value=1)[:, None]))
+
+    return system.plan.map(at_stage, (system.stages, Window.over(z), b))
 
 
 def objective(system: System, data: Table, z: Table) -> Float[Array, ""]:

@@ -5,26 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from .._backend.products import dot
+from .active_set import ActiveSet, terms_of
 from .bounds import GROUPS, Layout
-from .fields import times_identity
 from .problem import Problem, layout_of, limits_of
 from .solution import Multipliers
-
-# What an entry of the bounds does, with the sign of its multiplier.
-FREE, HELD, PAYING = 0, 1, 2
-
-
-class ActiveSet(NamedTuple):
-    """Which bounds hold, which soft ones are violated, and which are replaced by a barrier."""
-
-    code: Int[Array, "slots width"]
-    smoothing: Float[Array, ""] | None = None
-    # From the upper and the lower bound: 0 if there is no barrier, and inf if it is too far to
-    # matter. A difference of the bound and its value would lose the digits of a small one.
-    distances: Float[Array, "2 slots width"] | None = None
 
 
 class Variables(NamedTuple):
@@ -64,33 +51,27 @@ def required_layout(problem: Problem) -> Layout:
     return layout
 
 
-def _excess(problem: Problem, active: ActiveSet, values: Array) -> Array:
-    """Return the value less the bound that it is held at, or pays for passing."""
-    limits = limits_of(problem, required_layout(problem))
-    bound = jnp.where(active.code > 0, limits.upper, limits.lower)
-    return values - jnp.where(active.code == FREE, 0, bound)
-
-
 def bound_cost(problem: Problem, active: ActiveSet, values: Array) -> Float[Array, ""]:
     """Return the penalties and barriers at these `bounded_values`."""
     limits, cost = limits_of(problem, required_layout(problem)), jnp.zeros((), values.dtype)
-    if limits.linear is not None and limits.quadratic is not None:
-        paying = jnp.abs(active.code) == PAYING
-        excess = _excess(problem, active, values)
-        violation = jnp.where(active.code > 0, excess, -excess)
-        linear, quadratic = (jnp.where(paying, a, 0) for a in (limits.linear, limits.quadratic))
-        cost += jnp.sum((linear + quadratic * violation / 2) * violation)
+    terms = terms_of(active.activity, limits)
+    if terms.slope is not None and terms.weight is not None:
+        excess = values - terms.target
+        cost += jnp.sum((terms.slope + terms.weight * excess / 2) * excess)
     if active.smoothing is not None and active.distances is not None:
-        barred = active.distances > 0
-        gaps = jnp.where(barred, jnp.stack([limits.upper - values, values - limits.lower]), 1)
+        has_barrier = active.distances > 0
+        gaps = jnp.where(has_barrier, jnp.stack([limits.upper - values, values - limits.lower]), 1)
         exact = active.distances + (gaps - lax.stop_gradient(gaps))
-        gaps = jnp.where(barred & jnp.isfinite(active.distances), exact, gaps)
-        cost -= jnp.sum(jnp.where(barred, active.smoothing, 0) * jnp.log(gaps))
+        gaps = jnp.where(has_barrier & jnp.isfinite(active.distances), exact, gaps)
+        cost -= jnp.sum(jnp.where(has_barrier, active.smoothing, 0) * jnp.log(gaps))
     return cost
 
 
 def lagrangian(problem: Problem, z: Variables, active: ActiveSet | None = None) -> Float[Array, ""]:
-    """Return the cost plus each constraint times its multiplier. Of the bounds, the `active`."""
+    """Return the cost plus each constraint times its multiplier. Of the bounds, the `active`.
+
+    Any softness must be written out as finite matrices.
+    """
     p, x, x_N, u, y = problem, z.x[:-1], z.x[-1], z.u, z.multipliers
     pairs = [
         (x, _plus(_apply(p.Q, x) / 2 + _apply(p.M, u), p.q)),
@@ -104,14 +85,12 @@ def lagrangian(problem: Problem, z: Variables, active: ActiveSet | None = None) 
     ]
     for kind, S in ({} if p.softness is None else p.softness.given).items():
         own = jnp.atleast_2d(getattr(y, kind))
-        S = S if S.shape[-1:] == own.shape[-1:] else jnp.asarray(times_identity(S, own.shape[-1]))
         pairs.append((own, -_apply(S, own) / 2))
     total = jnp.zeros((), x.dtype)
     if active is not None:
-        values, forces = bounded_values(p, z.x, u), bound_table(y, required_layout(p))
-        pairs.append(
-            (jnp.where(jnp.abs(active.code) == HELD, forces, 0), _excess(p, active, values))
-        )
+        layout, values = required_layout(p), bounded_values(p, z.x, u)
+        terms = terms_of(active.activity, limits_of(p, layout))
+        pairs.append((jnp.where(terms.is_row, bound_table(y, layout), 0), values - terms.target))
         total = bound_cost(p, active, values)
     return sum((jnp.sum(a * b) for a, b in pairs), total)
 

@@ -1,8 +1,9 @@
 """Soft rows and a free start, written as a problem with exact rows from a given start.
 
 With S = L L', the soft rows `row = S y` are the exact rows `row + L v = 0` with further controls v
-of cost ½ |v|². These come before u. A soft or free start is one more stage in front, and soft
-terminal rows are the mixed rows of one more stage at the end.
+of cost ½ |v|². These come before u. A row of infinite variance has a control that costs nothing. A
+soft or free start is one more stage in front, and soft terminal rows are the mixed rows of one more
+stage at the end.
 
 L has no derivative where S is singular. So L is held fixed, and the lifted problem keeps a
 softness of its own, S less S held fixed: zero in value, and unknown to the solver, it carries the
@@ -20,12 +21,14 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.control import when
 from .._backend.dense import square_root
+from .._backend.float_bits import largest
 from .._backend.products import pad_to, symmetric
 from .._backend.sharding import partitioned_by_compiler
 from .assembly import Sizes
 from .bounds import Bounds
-from .fields import AXES, times_identity
+from .fields import AXES
 from .lagrangian import Variables
+from .missing import Finite, without_infinities
 from .padding import StageSizes
 from .problem import Problem
 from .softness import KINDS, STAGE_KINDS, Softness
@@ -136,12 +139,10 @@ class Lifting:
         """Return the problem's own status and failed stage."""
 
         def relabelled() -> Array:
-            spoilt = [
-                jnp.any(~jnp.isfinite(a))
-                for name in AXES
-                if (a := getattr(problem, name)) is not None
-            ]
-            return jnp.where(jnp.any(jnp.stack(spoilt)), status, np.int32(Status.NOT_CONVEX))
+            used = without_infinities(problem).problem
+            fields = [getattr(used, name) for name in AXES]
+            finite = jnp.isfinite(largest(*jax.tree.leaves(fields)))
+            return jnp.where(finite, Status.NOT_CONVEX.code, status)
 
         own = jnp.where(stage < 0, stage, jnp.clip(stage - self.front, 0, self.sizes.N))
         return status if not self.soft else when(indefinite, relabelled, status), own
@@ -159,26 +160,34 @@ def _added(*parts: Array) -> Array:
         return sum(parts[1:], parts[0])
 
 
-def _covariance(problem: Problem, kind: str, rows: int) -> Float[Array, "*N rows rows"]:
-    """Return the symmetric matrix, without the entries for rows that are padding."""
-    S = getattr(problem.softness, kind)
-    S = S / 2 + S.mT / 2 if S.shape[-1:] == (rows,) else jnp.asarray(times_identity(S, rows))
-    if (sizes := problem.stage_sizes) is None or kind == "terminal":
-        return S
+def _covariance(finite: Finite, kind: str) -> tuple[Array, Bool[Array, "*N rows"]]:
+    """Return the symmetric matrix and the missing rows, both without the rows that are padding."""
+    S, missing = getattr(finite.problem.softness, kind), finite.missing[kind]
+    S, sizes = S / 2 + S.mT / 2, finite.problem.stage_sizes
+    if sizes is None or kind == "terminal":
+        return S, missing
     counts = {"initial": sizes.n[0], "dynamics": sizes.n[1:], "mixed": sizes.p, "state": sizes.s}
-    real = np.arange(rows) < np.array(counts[kind])[..., None]
-    return jnp.where(real[..., None] & real[..., None, :], S, 0)
+    real = np.arange(S.shape[-1]) < np.array(counts[kind])[..., None]
+    with jax.numpy_rank_promotion("allow"):
+        return jnp.where(real[..., None] & real[..., None, :], S, 0), missing & real
 
 
-def _root(S: Float[Array, "*N rows rows"]) -> tuple[Array, Bool[Array, ""]]:
-    """Return L, and whether an S is indefinite. L is NaN unless S is finite and semidefinite."""
+class _Noise(NamedTuple):
+    """The further controls v of one kind of row."""
+
+    L: Float[Array, "*N rows rows"]  # NaN unless S is finite and semidefinite
+    cost: Float[Array, "*N rows rows"]  # the identity, but for the controls of missing rows
+    indefinite: Bool[Array, "*N"]
+
+
+def _noise(S: Float[Array, "*N rows rows"], missing: Bool[Array, "*N rows"]) -> _Noise:
     if S.ndim == 3:
-        L, indefinite = jax.vmap(_root)(S)
-        return L, jnp.any(indefinite)
-    rounding = precision(S.dtype).rounding
-    root, rest = square_root(symmetric(S), 0, rounding)
-    good = rest <= len(S) * rounding
-    return jnp.where(good, root.T, jnp.nan), ~good & jnp.all(jnp.isfinite(S))
+        return jax.vmap(_noise)(S, missing)
+    rounding, eye = precision(S.dtype).rounding, np.eye(len(S), dtype=bool)
+    root, rest = square_root(jnp.where(eye & missing[None], 1, symmetric(S)), 0, rounding)
+    good, is_free = rest <= len(S) * rounding, jnp.any(missing[None] & (root != 0), 1)
+    cost = (eye & ~is_free[None]).astype(S.dtype)
+    return _Noise(jnp.where(good, root.T, jnp.nan), cost, ~good & jnp.all(jnp.isfinite(S)))
 
 
 class Lifted(NamedTuple):
@@ -235,17 +244,25 @@ def _lift_stage_sizes(sizes: StageSizes | None, lifting: Lifting) -> StageSizes 
 @partitioned_by_compiler
 def lift(problem: Problem) -> Lifted:
     """Return the equivalent problem that the solver can take."""
-    f, lifting, dtype = problem, Lifting.of(problem), problem.A.dtype
+    finite, lifting, dtype = without_infinities(problem), Lifting.of(problem), problem.A.dtype
+    f = finite.problem
     n, p, extra, rows = len(f.q_N), lifting.sizes.p, lifting.extra, lifting.mixed
     stack = lifting.stack
     m, moved, closing = extra + lifting.sizes.m, lifting.count("state"), lifting.count("terminal")
-    L, excess, indefinite = {}, {}, jnp.array(False)
+    L, cost, excess, indefinite = {}, {}, {}, jnp.array(False)
     for kind in KINDS:
-        L[kind] = excess[kind] = jnp.zeros((0, 0), dtype)
+        L[kind] = cost[kind] = excess[kind] = jnp.zeros((0, 0), dtype)
         if kind in lifting.soft:
-            S = _covariance(problem, kind, lifting.count(kind))
-            (L[kind], flaw), excess[kind] = _root(lax.stop_gradient(S)), S - lax.stop_gradient(S)
-            indefinite |= flaw
+            S, missing = _covariance(finite, kind)
+            L[kind], cost[kind], flaws = _noise(lax.stop_gradient(S), missing)
+            excess[kind], indefinite = S - lax.stop_gradient(S), indefinite | jnp.any(flaws)
+
+    def costs(*kinds: str, columns: int = m) -> Array:
+        """Put the costs of these kinds' controls side by side, and a unit cost on those left."""
+        starts = np.cumsum([0, *map(lifting.count, kinds)]).tolist()
+        blocks = (_placed(cost[k], (m, m), at, at) for k, at in zip(kinds, starts, strict=False))
+        unused = (np.arange(m) >= starts[-1]) & (np.arange(m) < columns)
+        return _added(jnp.asarray(np.diag(unused), dtype), *blocks)
 
     def mixed(
         own: Array, state: Array, terminal: Array, *shape: int, at: tuple = ((),) * 3
@@ -256,16 +273,15 @@ def lift(problem: Problem) -> Lifted:
         return stack(1 + len(shape), _added(*inner), last=last)
 
     unit, by_mixed = np.eye(m, dtype=dtype), lifting.count("dynamics")
-    of_extra = unit * (np.arange(m) < extra)
     free = np.eye(n, dtype=dtype)
     if f.stage_sizes is not None:
         free = free * (np.arange(n) < f.stage_sizes.n[0])
     first_B = _placed(jnp.asarray(free) if f.x0 is None else L["initial"], (n, m), 0, 0)
-    first_R = unit - np.pad(free, (0, m - n)) if f.x0 is None else unit
+    first_R = unit - np.pad(free, (0, m - n)) if f.x0 is None else costs("initial")
     D = _added(_placed(f.D, (p, m), 0, extra), _placed(L["mixed"], (p, m), 0, by_mixed))
     eye, state_column = np.eye(n), by_mixed + lifting.count("mixed")
     B = _added(_placed(f.B, (n, m), 0, extra), _placed(L["dynamics"], (n, m), 0, 0))
-    R = _added(_placed(f.R, (m, m), extra, extra), jnp.asarray(of_extra))
+    R = _added(_placed(f.R, (m, m), extra, extra), costs(*STAGE_KINDS, columns=extra))
     softness = Softness(
         dynamics=stack(
             2, _placed(excess["dynamics"], (n, n), 0, 0), _placed(excess["initial"], (n, n), 0, 0)
@@ -276,7 +292,7 @@ def lift(problem: Problem) -> Lifted:
     )
     lifted = Problem(
         A=stack(2, f.A, eye * (f.x0 is not None), eye), B=stack(2, B, first_B), c=stack(1, f.c),
-        Q=stack(2, f.Q), M=stack(2, _placed(f.M, (n, m), 0, extra)), R=stack(2, R, first_R, unit),
+        Q=stack(2, f.Q), M=stack(2, _placed(f.M, (n, m), 0, extra)), R=stack(2, R, first_R, costs("terminal")),
         q=stack(1, f.q), r=stack(1, _placed(f.r, (m,), extra)), Q_N=f.Q_N, q_N=f.q_N,
         C=mixed(f.C, f.E[..., :moved, :], f.E_N[:closing], n, at=((0,),) * 3),
         D=mixed(D, L["state"], L["terminal"], m, at=((0,), (state_column,), (0,))),

@@ -6,10 +6,9 @@ from typing import Literal
 import jax
 import numpy as np
 
-from .._backend.control import runs_at_once
-from .._backend.cpu import fits_one_kernel
+from .._backend.dispatch import runs_at_once
 from .._backend.plan import Plan
-from .._backend.platforms import ACCELERATOR, Variants, has_one_cpu, possible
+from .._backend.platforms import ACCELERATOR, Variants, available, has_one_cpu, possible
 from .assembly import Sizes
 from .problem import Problem
 
@@ -24,9 +23,6 @@ _LONG_HORIZON = 16
 # time to clear them, which is slight while the stages' matrices fit in a CPU's cache.
 _FEWEST_SLOTS = 64
 _MOST_ENTRIES = 2**19
-
-# With no more controls and states than this, code that is optimised less is as fast to within 6%.
-_MOST_IN_HASTE = 12
 
 # Skipping the padded rows of a domain compiles the elimination twice. Fewer do not repay that,
 # and with bounds most of the time goes to other work.
@@ -43,32 +39,34 @@ def _for_accelerator(problem: Problem, method: Method) -> Plan:
     return Plan(problem.horizon + 2, parallel, accelerated=True)
 
 
-def _for_cpu(problem: Problem, method: Method, looped: bool) -> Plan:
+def _for_cpu(problem: Problem, method: Method, looped: bool, may_share: bool) -> Plan:
     sizes = Sizes.of(problem)
     count = sizes.N + 2
     if method == "parallel" or not looped or not has_one_cpu():
         return Plan(count, method == "parallel")
-    rows = max(sizes.p + sizes.s, sizes.s_N) + (sizes.bounds.width if sizes.bounds else 0)
-    small = fits_one_kernel(sizes.n, sizes.m, rows)
     skips = sizes.bounds is None and sizes.n - sizes.s >= _WORTH_SKIPPING
     usual_rows = sizes.s if skips else None
     slots = max(_FEWEST_SLOTS, 1 << (count - 1).bit_length())
     shares = sizes.bounds is None and slots * sizes.width * sizes.d <= _MOST_ENTRIES
-    plan = Plan(count, looped=True, small=small, usual_rows=usual_rows)
-    if not shares or not runs_at_once(problem):
+    plan = Plan(count, looped=True, usual_rows=usual_rows)
+    if not (may_share and shares and runs_at_once(problem)):
         return plan
-    hasty = sizes.d <= _MOST_IN_HASTE
-    return dataclasses.replace(plan, slots=slots, used=np.int32(count), hasty=hasty)
+    return dataclasses.replace(plan, slots=slots, used=np.int32(count))
 
 
-def choose_plan(problem: Problem, method: Method, looped: bool = True) -> Plans:
-    """Return the fastest way to walk this problem's stages, for each platform it may run on."""
+def choose_plan(
+    problem: Problem, method: Method, looped: bool = True, in_any_context: bool = False
+) -> Plans:
+    """Return the fastest way to walk this problem's stages, for each platform it may run on.
+
+    Plans for use `in_any_context` are the same inside and outside `jit`.
+    """
     if method not in ("auto", "sequential", "parallel"):
         raise ValueError(f"method must be 'auto', 'sequential' or 'parallel', got {method!r}.")
     plans = [
         _for_accelerator(problem, method)
         if kind == ACCELERATOR
-        else _for_cpu(problem, method, looped)
-        for kind in possible(problem)
+        else _for_cpu(problem, method, looped, may_share=not in_any_context)
+        for kind in (available() if in_any_context else possible(problem))
     ]
     return plans[0] if len(plans) == 1 else Variants(*plans)

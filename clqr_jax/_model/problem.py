@@ -260,8 +260,12 @@ def layout_of(problem: Problem) -> Layout | None:
 def limits_of(problem: Problem, layout: Layout) -> Limits:
     """Return the bounds as tables."""
     groups = [getattr(problem, name) for name in GROUPS]
-    fixed = problem.x0 is not None and getattr(problem.softness, "initial", None) is None
-    return Limits.of(groups, layout, problem.horizon, start=fixed)
+    return Limits.of(groups, layout, problem.horizon, start=has_exact_start(problem))
+
+
+def has_exact_start(problem: Problem) -> bool:
+    """Whether x0 is given, and is not the mean of a prior."""
+    return problem.x0 is not None and getattr(problem.softness, "initial", None) is None
 
 
 def given_start(problem: Problem) -> Float[Array, " n"]:

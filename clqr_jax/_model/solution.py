@@ -92,10 +92,13 @@ class Solution(eqx.Module):
     residual: Float[Array, ""]
     failed_stage: Int[Array, ""]
     _iterations: Int[Array, ""] | None = None  # Without bounds, there is no such leaf.
-    _smoothed: tuple[()] | None = None  # a flag without a leaf
+    _smoothed: bool = eqx.field(default=False, static=True)
+    _unique: Bool[Array, ""] | None = None  # nor this one, unless `unique=False` was passed
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_iterations": None, "_smoothed": None} | state)  # Not in format 1.
+        # Format 1 has none of these three, and format 2 marks smoothing by an empty tuple.
+        smoothed = state.get("_smoothed") in (True, ())
+        vars(self).update({"_iterations": None, "_unique": None} | state | {"_smoothed": smoothed})
 
     @property
     def iterations(self) -> Int[Array, ""]:
@@ -106,6 +109,11 @@ class Solution(eqx.Module):
     def ok(self) -> Bool[Array, ""]:
         """Whether the status is `SOLVED`."""
         return self.status == Status.SOLVED
+
+    @property
+    def unique(self) -> Bool[Array, ""]:
+        """Whether it is solved, and known to be the only minimiser."""
+        return self.ok if self._unique is None else self._unique
 
     def shifted(self) -> "Solution":
         """Return it one stage on, with the last stage repeated: the next `warm_start`."""
@@ -153,9 +161,10 @@ class Solution(eqx.Module):
         words = f"objective={float(self.objective):.6g}, residual={float(self.residual):.1e}"
         if self._iterations is not None:
             active = sum(map(np.count_nonzero, vars(self.multipliers).values()))
-            bounds = f"{active} active" if self._smoothed is None else "smoothed"
+            bounds = "smoothed" if self._smoothed else f"{active} active"
             words += f", {bounds} bounds, {int(self._iterations)} iterations"
-        return f"SOLVED, {words}"
+        is_one_of_many = self._unique is not None and not self._unique
+        return f"SOLVED, {'not unique, ' * is_one_of_many}{words}"
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 import enum
 import functools
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ import numpy as np
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Int
 
-from .._backend.control import max_over_members, select, when
+from .._backend.control import max_over_members, when
 from .._backend.sharding import call_on_every_device
 
 T = TypeVar("T")
 
 _STAGES = 2**27  # beyond any horizon, so that a status and a stage fit into one int32
+START_VIOLATES_A_ROW = -2  # in place of stage 0, for an error that names this cause
 
 
 class Status(enum.IntEnum):
@@ -28,6 +29,11 @@ class Status(enum.IntEnum):
     SINGULAR = 4
     INACCURATE = 5
     ITERATION_LIMIT = 6
+
+    @property
+    def code(self) -> Any:
+        """The status as a 32-bit integer, the type of `Solution.status`."""
+        return np.int32(self.value)
 
 
 class SolveError(RuntimeError):
@@ -50,8 +56,8 @@ def explain(status: Status, dtype: DTypeLike) -> str:
     cause = {
         Status.NOT_FINITE: (
             "has data that are not finite (NaN or inf). Check the code that builds them; "
-            "to switch a constraint off, make its row and its offset zero. Only a bound or a "
-            "penalty may be infinite."
+            "to switch a constraint off, make its row and its offset zero. Only a bound, a "
+            "penalty or a variance on the diagonal of a softness may be infinite."
         ),
         Status.INFEASIBLE: (
             "is infeasible: no trajectory from x0 meets the constraints. Look for rows or "
@@ -65,8 +71,9 @@ def explain(status: Status, dtype: DTypeLike) -> str:
         ),
         Status.SINGULAR: (
             "is singular: the cost has zero curvature along a feasible direction, so there is "
-            "no unique minimiser. Give every control a positive weight in R, and a free start "
-            f"enough rows or cost to fix it.{if_rounding}"
+            "no unique minimiser. If any of many will do, as with tied prices, pass unique=False; "
+            "a cost with no lower bound stays singular. Otherwise give every control a positive "
+            f"weight in R, and a free start enough rows or cost to fix it.{if_rounding}"
         ),
         Status.INACCURATE: (
             "is too ill-conditioned for this precision, or out of its range: no answer passed "
@@ -77,7 +84,8 @@ def explain(status: Status, dtype: DTypeLike) -> str:
                 else "Remove nearly dependent rows, lengthen the horizon or its shortest steps, "
                 "or raise tol if a rougher answer will do."
             )
-            + " With rescue=False, any hard or failed problem ends like this."
+            + " If a variance in softness is huge because nothing is known, make it inf."
+            " With rescue=False, any hard or failed problem ends like this."
         ),
         Status.ITERATION_LIMIT: (
             "reached the iteration limit before its active bounds were found. Raise max_iter, or "
@@ -88,28 +96,39 @@ def explain(status: Status, dtype: DTypeLike) -> str:
     return f"{status.name}: the problem {cause} {advice}"
 
 
-def _error(status: int, stage: int | None, dtype: DTypeLike) -> SolveError:
+_DERIVATIVE_FAILURES = {
+    Status.NOT_FINITE: "its tangent or cotangent is not finite (NaN or inf)",
+    Status.SINGULAR: "the minimiser is not unique, so only the objective has a derivative",
+    Status.INACCURATE: "its own equations are too ill-conditioned for this precision",
+}
+
+
+def _error(status: Status, stage: int | None, dtype: DTypeLike) -> SolveError:
     if stage is None:
-        cause = (
-            "its tangent or cotangent is not finite (NaN or inf)"
-            if status == Status.NOT_FINITE
-            else "its own equations are too ill-conditioned for this precision"
-        )
-        advice = "Pass throw=False to get NaN for such a derivative instead of this error."
+        cause = _DERIVATIVE_FAILURES.get(status, _DERIVATIVE_FAILURES[Status.INACCURATE])
         message = (
-            f"{Status(status).name}: the problem was solved, but a derivative failed: {cause}."
+            f"{status.name}: the problem was solved, but a derivative failed: {cause}. Pass "
+            "throw=False to get NaN for such a derivative instead of this error."
         )
-        return SolveError(f"{message} {advice}", Status(status), -1)
+        return SolveError(message, status, -1)
+    if stage == START_VIOLATES_A_ROW:
+        message = (
+            "INFEASIBLE: the problem is infeasible: x0 alone violates a row of G_x at stage 0, "
+            "where no control can mend it. To exempt stage 0, give g_bounds as stacks of N whose "
+            "first entries are -inf and inf, or make the bounds soft."
+        )
+        return SolveError(message, status, 0)
     where = f" The failure was found at stage {stage}." if stage >= 0 else ""
-    return SolveError(explain(Status(status), dtype) + where, Status(status), stage)
+    return SolveError(explain(status, dtype) + where, status, stage)
 
 
 def raise_on_failure(result: T, status: Int[Array, ""], stage: Int[Array, ""] | None) -> T:
     """Return the result if it was solved, and raise if not. A derivative has no stage."""
     if isinstance(status, jax.core.Tracer):
         return _raise_when_run(result, status, stage)
-    if code := int(status):
-        raise _error(code, None if stage is None else int(stage), jax.tree.leaves(result)[0].dtype)
+    if code := int(jax.device_get(status)):
+        where = None if stage is None else int(jax.device_get(stage))
+        raise _error(Status(code), where, jax.tree.leaves(result)[0].dtype)
     return result
 
 
@@ -121,13 +140,16 @@ def _raise_when_run(result: T, status: Int[Array, ""], stage: Int[Array, ""] | N
     def report(packed: ArrayLike) -> np.bool_:
         code, shifted = divmod(int(np.asarray(packed)), _STAGES)
         if code:
-            raise _error(code, shifted - 1 if has_stage else None, dtype)
+            raise _error(Status(code), shifted - 2 if has_stage else None, dtype)
         return np.True_
 
-    worst = max_over_members(status * _STAGES + (0 if stage is None else stage + 1))
-    ok = when(worst >= _STAGES, lambda: call_on_every_device(report, worst), jnp.array(True))
-    # Every value and every derivative now depends on the check, so `jit` cannot drop it.
-    return select(ok, result, jax.tree.map(jnp.zeros_like, result))
+    worst = max_over_members(status * _STAGES + (0 if stage is None else stage + 2))
+    failed = worst >= _STAGES
+    ok = when(failed, lambda: call_on_every_device(report, worst), jnp.array(True)) & ~failed
+    # Every value now depends on the callback, so `jit` cannot drop it. JAX does not promise to pass
+    # its exception on, so what a failure leaves cannot be taken for an answer either.
+    no_answer = {"f": np.nan, "i": Status.INACCURATE.code, "b": False}
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, no_answer[leaf.dtype.kind]), result)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

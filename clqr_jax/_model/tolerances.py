@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from .._backend.control import Scalar
-
-Tolerance = float | Float[Array, ""]
+Real = Float[Array, ""]
+Tolerance = float | Real
 
 
 class Precision(NamedTuple):
@@ -21,6 +20,11 @@ class Precision(NamedTuple):
     eps: float
     accept: float  # the default `tol`: the largest backward error of an answer
     error: float  # the largest forward error of an answer
+
+    @property
+    def last_bits(self) -> float:
+        """What rounding a number or a short sum can change."""
+        return 4 * self.eps
 
     @property
     def rounding(self) -> float:
@@ -76,7 +80,7 @@ def read_tolerance(name: str, value: Tolerance | None) -> Tolerance | None:
     return float(value)
 
 
-def or_default(name: str, value: Tolerance | None, default: float, dtype: DTypeLike) -> Scalar:
+def or_default(name: str, value: Tolerance | None, default: float, dtype: DTypeLike) -> Any:
     """Return the caller's tolerance or the default, as a constant of the working dtype."""
     value = read_tolerance(name, value)
     if isinstance(value, jax.core.Tracer):
@@ -87,8 +91,8 @@ def or_default(name: str, value: Tolerance | None, default: float, dtype: DTypeL
 class RankTolerances(NamedTuple):
     """A `rank_tol` given by the caller sets both."""
 
-    pivot: Scalar  # elimination drops a row shorter than this
-    dependent: Scalar  # it was right to if the row's terms cancel to within this
+    pivot: Real  # elimination drops a row shorter than this
+    dependent: Real  # it was right to if the row's terms cancel to within this
 
     @classmethod
     def read(cls, rank_tol: Tolerance | None, dtype: DTypeLike) -> "RankTolerances":
@@ -97,10 +101,16 @@ class RankTolerances(NamedTuple):
         return cls(*(or_default("rank_tol", rank_tol, value, dtype) for value in defaults))
 
 
-def acceptance(tol: Tolerance | None, dtype: DTypeLike, bounded: bool = False) -> Scalar:
+def acceptance(tol: Tolerance | None, dtype: DTypeLike, bounded: bool = False) -> Real:
     """Return the caller's `tol`, or the default.
 
     With bounds that is stricter in float32, as they are often set at the edge of feasibility.
     """
     accept = precision(dtype).accept
     return or_default("tol", tol, min(accept, 1e-5) if bounded else accept, dtype)
+
+
+def forward_tolerance(tol: Real) -> Real:
+    """Return the forward error that passes. It rises with a `tol` above the default."""
+    limits = precision(tol.dtype)
+    return limits.error * jnp.maximum(tol / limits.accept, 1)

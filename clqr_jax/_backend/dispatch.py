@@ -1,0 +1,66 @@
+"""Calls outside `jit`: the one place where Python looks at values to choose a compiled program.
+
+A solve is a short sequence of jitted parts. Outside `jit` they run one by one, so that a gradient,
+a policy or another horizon reuses those that are compiled already.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax import lax
+from jaxtyping import PyTree
+
+from .sharding import partitioned_by_compiler
+
+T = TypeVar("T")
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(issubclass(kind, jax.core.Tracer) for kind in {*map(type, jax.tree.leaves(trees))})
+
+
+def is_staged(*trees: PyTree) -> bool:
+    """Whether operations on these give tracers, as they do even on arrays in a `jit`'s closure."""
+    leaves = jax.tree.leaves(trees)
+    return is_traced(leaves) or is_traced(lax.stop_gradient(leaves[0]))
+
+
+def runs_at_once(*trees: PyTree) -> bool:
+    """Whether operations on these arrays give values now, on one device."""
+    arrays = [leaf for leaf in jax.tree.leaves(trees) if isinstance(leaf, jax.Array)]
+    if is_staged(arrays):
+        return False
+    return jax.device_count() == 1 or all(len(a.sharding.device_set) == 1 for a in arrays)
+
+
+def as_one_program(function: Callable[..., T]) -> Callable[..., T]:
+    """`jit`, for arrays on any mesh. Options are NumPy scalars, and may go to the device."""
+    return jax.transfer_guard("allow")(jax.jit(partitioned_by_compiler(function)))
+
+
+def in_parts(function: Callable[..., T]) -> Callable[..., T]:
+    """Run a function's jitted parts one by one if it `runs_at_once`, and else `as_one_program`."""
+    whole = as_one_program(function)
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> T:
+        if not runs_at_once(args):
+            return whole(*args)
+        # A backward pass names the mesh even if there is none, and would compile everything anew.
+        mesh = jax.sharding.get_abstract_mesh()
+        with jax.transfer_guard("allow"), jax.sharding.use_abstract_mesh(mesh):
+            return function(*args)
+
+    return call
+
+
+def short_program_first(
+    short: Callable[..., T], long: Callable[..., T], suffices: Callable[[T], bool], *args: PyTree
+) -> T:
+    """Return `long(*args)`. Outside `jit`, spare its compilation if the short one `suffices`."""
+    if runs_at_once(args) and suffices(result := short(*args)):
+        return result
+    return long(*args)

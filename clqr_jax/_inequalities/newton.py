@@ -1,0 +1,132 @@
+"""Newton's step for a primal-dual interior-point method, whatever solves its linear system.
+
+Each side of a bound is `value + s - t = bound`, with a slack s ≥ 0 of multiplier ν and, if it is
+soft, a violation t ≥ 0 of multiplier ξ. Eliminating these four leaves a weight on the value, which
+adds to the Hessian of its own stage alone.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._backend.float_bits import largest
+from .._backend.products import positive_or
+from .._model.bounds import Entries
+from .._model.kkt import Table
+from .._model.tolerances import Real
+from .program import Inequalities, Sides, both_sides
+
+Pairs = Float[Array, "pairs 2 slots width"]  # for (s, ν), and below for (t, ξ) if any bound is soft
+
+# From the residual of the other equations and a change of the bounds' multipliers, to the step in
+# z and in the values. The matrix is K with the `Condensed.weights` on the values.
+Solver = Callable[[Table, Entries], tuple[Table, Entries]]
+
+
+class Point(NamedTuple):
+    """An iterate, or a step. Without soft bounds there is no t or ξ."""
+
+    z: Table
+    s: Sides
+    nu: Sides
+    t: Sides | None = None
+    xi: Sides | None = None
+
+    @property
+    def slacks(self) -> Pairs:
+        """The first of each complementary pair."""
+        return self.s[None] if self.t is None else jnp.stack([self.s, self.t])
+
+    @property
+    def duals(self) -> Pairs:
+        """The second."""
+        return self.nu[None] if self.xi is None else jnp.stack([self.nu, self.xi])
+
+    @property
+    def multipliers(self) -> Entries:
+        """One for each value: positive at its upper bound, and negative at its lower one."""
+        return self.nu[0] - self.nu[1]
+
+    def moved(self, step: "Point", length: Real | float) -> "Point":
+        """Take a step."""
+        return jax.tree.map(lambda a, b: a + length * b, self, step)
+
+
+def complementary(bounds: Inequalities) -> Bool[Array, "pairs 2 slots width"]:
+    """Which pairs exist. Without a linear penalty, t needs no sign of its own."""
+    if bounds.limits.linear is None:
+        return bounds.present[None]
+    return jnp.stack([bounds.present, bounds.penalties[0] > 0])
+
+
+class Residuals(NamedTuple):
+    """What a Newton step removes, apart from complementarity."""
+
+    kkt: Table  # of stationarity in the states and controls, and of the equalities
+    primal: Sides  # value + s - t - bound
+    penalty: Sides | None  # of stationarity in t
+
+
+def residuals(bounds: Inequalities, point: Point, kkt: Table, values: Entries) -> Residuals:
+    """Add those of the bounds to that of the other equations."""
+    primal = jnp.where(bounds.present, both_sides(values) + point.s - bounds.finite_bound, 0)
+    if point.t is None or point.xi is None:
+        return Residuals(kkt, primal, None)
+    linear, quadratic = bounds.penalties
+    penalty = jnp.where(bounds.soft, linear + quadratic * point.t - point.nu - point.xi, 0)
+    return Residuals(kkt, primal - jnp.where(bounds.soft, point.t, 0), penalty)
+
+
+class Condensed(NamedTuple):
+    """The coefficients that eliminating s, t and ξ leaves."""
+
+    weights: Sides  # dν / d(value)
+    inverse_slack: Sides  # weights / ν
+    t_per_nu: Sides | float  # dt / dν
+    delta: Array  # the dual regularisation: a bound gives way by so much for each unit of dν
+
+
+def condense(bounds: Inequalities, point: Point, delta: Array) -> Condensed:
+    """Eliminate. δ caps the weights, which makes dependent rows and an empty interior harmless."""
+    t_per_nu: Sides | float = 0.0
+    if point.t is not None and point.xi is not None:
+        has_sign = complementary(bounds)[1]
+        stiffness = bounds.penalties[1] + point.xi / jnp.where(has_sign, point.t, 1)
+        t_per_nu = jnp.where(bounds.soft, 1 / positive_or(stiffness, 1), 0)
+    inverse_slack = 1 / (point.s + point.nu * (t_per_nu + delta))
+    return Condensed(point.nu * inverse_slack, inverse_slack, t_per_nu, delta)
+
+
+def direction(
+    bounds: Inequalities,
+    point: Point,
+    misses: Residuals,
+    c: Condensed,
+    solve: Solver,
+    excess: Pairs,
+) -> Point:
+    """Return the step that removes the residuals, and this `excess` of each pair's product."""
+    dt: Sides | float = 0.0
+    if point.t is not None and misses.penalty is not None:
+        t = jnp.where(complementary(bounds)[1], point.t, 1)
+        dt = -c.t_per_nu * (misses.penalty + excess[1] / t)
+    dnu = c.weights * (misses.primal - dt) - excess[0] * c.inverse_slack
+    dz, dvalues = solve(misses.kkt, dnu[0] - dnu[1])
+    dnu += c.weights * both_sides(dvalues)
+    dt += c.t_per_nu * dnu
+    ds = jnp.where(bounds.present, dt + c.delta * dnu - misses.primal - both_sides(dvalues), 0)
+    if point.xi is None:
+        return Point(dz, ds, dnu)
+    return Point(dz, ds, dnu, jnp.asarray(dt), -(excess[1] + point.xi * dt) / t)
+
+
+def step_length(bounds: Inequalities, point: Point, step: Point, fraction: float) -> Real:
+    """Return the length, at most 1, that goes this `fraction` of the way to the boundary."""
+    rates = jnp.minimum(
+        step.slacks / positive_or(point.slacks, 1), step.duals / positive_or(point.duals, 1)
+    )
+    fastest = largest(jnp.where(complementary(bounds), jnp.minimum(rates, 0), 0))
+    return fraction / jnp.maximum(fastest, fraction)

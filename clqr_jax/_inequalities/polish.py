@@ -1,0 +1,168 @@
+"""From a guess at the active set to an exact solution: the primal-dual active-set method.
+
+Each step solves the problem on one active set, with the same check as any problem without bounds,
+and then revises the set. That converges in a few steps, or not at all.
+"""
+
+import dataclasses
+import os
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._accuracy.answer import Options
+from .._accuracy.check import forward_errors
+from .._accuracy.checked_solve import solve_checked
+from .._accuracy.factorization import Factorization, factorize_scaled
+from .._accuracy.scaling import PADDING, RightHandSide, Scaled
+from .._accuracy.verdict import Request, Verdict
+from .._backend.control import Flag, Index, iterate
+from .._backend.float_bits import largest
+from .._model.active_set import INACTIVE, Activity, terms_of
+from .._model.kkt import Stage, Table
+from .._model.status import Status
+from .._model.tolerances import forward_tolerance, precision
+from .newton import Point
+from .program import Program, Rows, both_sides
+from .review import Review, review
+
+
+class Candidate(NamedTuple):
+    """An active set, and a guess at its unknowns with the multipliers of the bounds."""
+
+    activity: Activity
+    z: Table
+
+
+class Task(NamedTuple):
+    """What stays the same from step to step."""
+
+    request: Request
+    max_revisions: Index
+    centre: Point  # where a barrier is replaced by its quadratic model
+    with_barrier: Flag
+    # If too many bounds are active to be met, the signs of the penalised solution tell which to
+    # release. That is worth following only from a good guess.
+    follows_infeasible: Flag
+
+
+class Polish(NamedTuple):
+    """The last active set that was solved."""
+
+    factorization: Factorization
+    verdict: Verdict
+    review: Review
+    is_optimal: Flag  # whether its solution is a minimiser of the program
+    solves: Index
+    done: Flag
+
+
+def on_active_set(program: Program, activity: Activity, task: Task) -> tuple[Scaled, RightHandSide]:
+    """Return the KKT system in which active bounds are rows, and penalties and barriers costs."""
+    bounds, system, width = program.inequalities, program.system, program.b.shape[1]
+    terms = terms_of(jnp.where(bounds.constant, INACTIVE, activity), bounds.limits)
+    weights = slopes = jnp.zeros_like(terms.target)
+    if terms.weight is not None and terms.slope is not None:
+        weights, slopes = terms.weight, terms.slope - terms.weight * terms.target
+    if bounds.smoothing is not None:
+        centre, applies = task.centre, bounds.has_barrier & task.with_barrier
+        curvature = jnp.sum(jnp.where(applies, centre.nu / centre.s, 0), 0)
+        pull = jnp.where(applies, bounds.smoothing / centre.s, 0)
+        weights += curvature
+        slopes += pull[0] - pull[1] - curvature * program.values(centre.z)
+    has_costs = terms.weight is not None or bounds.smoothing is not None
+
+    def at_stage(entry: tuple[Stage, Rows, Array, Array]) -> Stage:
+        stage, rows, is_row, weights = entry
+        cost = stage.cost + rows.curvature(weights) if has_costs else stage.cost
+        added = jnp.where(is_row[:, None], rows.matrix(), 0)
+        return Stage(jnp.vstack([cost, stage.constraints, added]), stage.n)
+
+    stages = system.plan.map(at_stage, (system.stages, program.rows, terms.is_row, weights))
+    D = jnp.where(jnp.pad(~terms.is_row, ((0, 0), (width, 0))), PADDING, program.scaled.D)
+    b = program.with_slope(program.b, slopes) if has_costs else program.b
+    b = jnp.hstack([b, jnp.where(terms.is_row, -terms.target, 0)])
+    rhs = program.rhs._replace(
+        shared=b, share=jnp.ones((), b.dtype), x0=jnp.zeros_like(program.rhs.x0)
+    )
+    return Scaled(dataclasses.replace(system, stages=stages), D, program.scaled.finite), rhs
+
+
+def _barrier_holds(program: Program, task: Task, z: Table) -> Flag:
+    """Whether z is so near the centre that the barrier's model is as good as the barrier."""
+    bounds, limits = program.inequalities, precision(z.dtype)
+    if bounds.smoothing is None:
+        return jnp.array(True)
+    bound, trajectory = bounds.finite_bound, largest(z[:, : program.system.stages.d])
+    moved = jnp.abs(bound - both_sides(program.values(z)) - task.centre.s)
+    allowed = limits.error * task.centre.s + limits.rounding * (jnp.abs(bound) + trajectory)
+    return jnp.all(
+        ~bounds.has_barrier | task.with_barrier & ((moved <= allowed) | (bound >= bounds.far))
+    )
+
+
+def _step(program: Program, options: Options, task: Task, was: Polish) -> Polish:
+    activity, is_first = was.review.next_activity, was.solves == 0
+    scaled, rhs = on_active_set(program, activity, task)
+    f = factorize_scaled(scaled, options.tolerances)
+    guess = jnp.where(scaled.D == PADDING, 0, was.review.z)
+    z, verdict = solve_checked(f, rhs, task.request, options.rescue, guess)
+    seen = review(program, activity, z, is_flat=verdict.has_minimiser & ~verdict.is_solved)
+
+    # A tie is harmless if it has been decided the other way too, with the same trajectory.
+    only_ties_before = ~is_first & was.verdict.has_minimiser & (was.review.violations == 0)
+    unmoved = forward_errors(scaled, z, z - was.review.z)[0] <= forward_tolerance(options.tol)
+    settled = (seen.violations == 0) & (~seen.has_ties | only_ties_before & unmoved)
+    is_optimal = verdict.has_minimiser & settled & _barrier_holds(program, task, z)
+
+    informs = verdict.has_minimiser | task.follows_infeasible & (
+        verdict.status == Status.INFEASIBLE
+    )
+    no_worse = is_first | only_ties_before | (seen.violations <= was.review.violations)
+    goes_on = informs & ~settled & no_worse & (was.solves < task.max_revisions)
+    if os.environ.get("TRACE"):
+        jax.debug.print(
+            "  polish {} status {} solver {} min {} res {:.1e} viol {} ties {} unmoved {} weak {} touch {} opt {} active {}",
+            was.solves,
+            verdict.status,
+            verdict.solver,
+            verdict.has_minimiser,
+            verdict.residual,
+            seen.violations,
+            seen.has_ties,
+            unmoved,
+            seen.weak.sum(),
+            seen.touches,
+            is_optimal,
+            (activity != 0).sum(),
+        )
+    return Polish(f, verdict, seen, is_optimal, was.solves + 1, ~goes_on)
+
+
+def unsolved(program: Program, options: Options, task: Task) -> Polish:
+    """Return zeros in the shapes of a `Polish`, for a loop to start from."""
+
+    def shapes() -> Polish:
+        activity = jnp.zeros(program.inequalities.constant.shape, jnp.int32)
+        scaled, rhs = on_active_set(program, activity, task)
+        f, no = factorize_scaled(scaled, options.tolerances), jnp.array(False)
+        z, verdict = solve_checked(f, rhs, task.request, options.rescue, rhs.shared)
+        return Polish(f, verdict, review(program, activity, z, no), no, jnp.int32(0), no)
+
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(shapes))
+
+
+def polish(
+    program: Program, options: Options, task: Task, candidate: Candidate, last: Polish
+) -> Polish:
+    """Solve on the candidate, and revise it while that promises success.
+
+    `last` only lends its shapes, and is the result if no solve is needed.
+    """
+    first = last.review._replace(next_activity=candidate.activity, z=candidate.z)
+    start = last._replace(
+        review=first, is_optimal=jnp.array(False), solves=jnp.int32(0), done=~task.request.needed
+    )
+    return iterate(lambda was: _step(program, options, task, was), start, lambda now: now.done)

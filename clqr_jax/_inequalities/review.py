@@ -1,0 +1,131 @@
+"""Whether the solution on an active set is that of the program, and if not, which set to try next.
+
+It is if no inactive bound is violated, and every multiplier lies within its range.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._backend.control import Flag, Index
+from .._backend.float_bits import largest, most
+from .._model.active_set import ACTIVE, INACTIVE, VIOLATED, Activity
+from .._model.bounds import Entries
+from .._model.kkt import Table, extended_residual
+from .._model.tolerances import precision
+from .program import Inequalities, Program, Sides, both_sides
+
+
+def _on_side(activity: Activity, sides: Array) -> Array:
+    """Pick the upper or the lower side's entry."""
+    return jnp.where(activity > 0, sides[0], sides[1])
+
+
+def admissible(bounds: Inequalities, activity: Activity) -> Activity:
+    """Correct the activities where the program leaves no choice."""
+    can_act = _on_side(activity, bounds.present & ~bounds.has_barrier)
+    activity, soft = jnp.where(can_act, activity, INACTIVE), jnp.any(bounds.soft, 0)
+    fixed = bounds.is_equality & bounds.present[0] & (activity == INACTIVE)
+    activity = jnp.where(soft, activity, jnp.where(fixed, ACTIVE, jnp.sign(activity)))
+    if (linear := bounds.limits.linear) is None:
+        return activity
+    # A penalty with no kink cannot hold its value at the bound, and a zero row's value is known.
+    activity = jnp.where(soft & (linear == 0), VIOLATED * jnp.sign(activity), activity)
+    side_of_zero = jnp.int32(bounds.bound[0] < 0) - jnp.int32(bounds.bound[1] < 0)
+    return jnp.where(bounds.constant & (linear < np.inf), VIOLATED * side_of_zero, activity)
+
+
+class Margins(NamedTuple):
+    """By how much a value may pass its bound, and a multiplier leave its range."""
+
+    value: Entries
+    multiplier: Entries
+
+
+def revised(
+    bounds: Inequalities,
+    activity: Activity,
+    excess: Sides,
+    nu: Entries,
+    sizes: Entries,
+    by: Margins,
+) -> Activity:
+    """Return the next active set of the primal-dual active-set method.
+
+    `excess` is each value less its bound, ν its multiplier, and `sizes` its scale.
+    """
+    side, active = jnp.sign(activity), jnp.abs(activity) == ACTIVE
+    outward = side.astype(nu.dtype) * nu
+    passed = bounds.present & (excess > by.value[None])
+    new = jnp.where(activity == INACTIVE, jnp.int32(passed[0]) - jnp.int32(passed[1]), activity)
+    new = jnp.where(active & (outward < -by.multiplier), INACTIVE, new)
+    linear, quadratic = bounds.limits.linear, bounds.limits.quadratic
+    if linear is not None and quadratic is not None:
+        new = jnp.where(active & (outward - by.multiplier > linear), VIOLATED * side, new)
+        # A stiff penalty keeps its value at the bound even if it has to pull it there, and the
+        # value's last bits do not show which it does.
+        pays = jnp.abs(activity) == VIOLATED
+        violation = jnp.where(pays, _on_side(activity, excess), 0)
+        least_violation = violation - precision(nu.dtype).last_bits * sizes
+        may_pull = quadratic * least_violation + by.multiplier < -linear
+        inside = pays & ((violation < -by.value) | may_pull)
+        new = jnp.where(inside, jnp.where(linear > 0, side, INACTIVE), new)
+    return admissible(bounds, new.astype(np.int32))
+
+
+class Review(NamedTuple):
+    """What the solution on an active set shows."""
+
+    activity: Activity  # as it was, but for the side of equal bounds
+    z: Table  # with each multiplier of a bound put within its range
+    next_activity: Activity
+    violations: Index  # the number of activities that are clearly wrong
+    has_ties: Flag  # whether others are wrong by so little that it may be rounding
+    touches: Flag  # whether a bound that is no equation is within a tie of its value
+    weak: Bool[Array, "slots width"]  # which bounds are active with next to no force
+
+
+def review(program: Program, activity: Activity, z: Table, is_flat: Flag) -> Review:
+    """Test the solution z on an active set.
+
+    What is wrong only in its last bits counts as right. If the cost `is_flat` along a direction,
+    the bounds that the solution touches join the set, since they may block that direction.
+    """
+    bounds, limits = program.inequalities, precision(z.dtype)
+    d, (own, nu) = program.system.stages.d, jnp.split(z, [program.b.shape[1]], axis=1)
+    active = jnp.abs(activity) == ACTIVE
+    pushed = jnp.where(nu > 0, ACTIVE, -ACTIVE).astype(np.int32)
+    activity = jnp.where(active & bounds.is_equality & (nu != 0), pushed, activity)
+    excess = both_sides(program.values(z)) - bounds.bound
+
+    # A value is judged by its largest size along the horizon, and a multiplier by the terms that it
+    # balances. Either may also have picked up the rounding of the largest of its kind.
+    sizes = most(program.value_terms(z), 0)[None]
+    terms = program.value_terms(extended_residual(program.system, own, program.b).terms)
+    trajectory = jnp.minimum(largest(z[:, :d]), limits.huge)
+    last_bits = Margins(limits.last_bits * sizes, limits.last_bits * terms)
+    tie = Margins(
+        limits.tie * sizes + limits.rounding * trajectory,
+        limits.tie * terms + limits.rounding * largest(terms),
+    )
+    finest = last_bits._replace(value=jnp.where(is_flat, -tie.value, last_bits.value))
+    beyond_ties, with_ties = (
+        revised(bounds, activity, excess, nu, sizes, m) for m in (tie, finest)
+    )
+    violations = jnp.sum(beyond_ties != activity, dtype=np.int32)
+
+    side = jnp.sign(activity).astype(z.dtype)
+    cap = np.inf if bounds.limits.linear is None else bounds.limits.linear
+    outward, faint = jnp.clip(side * nu, 0, cap), limits.tie * terms + limits.eps * largest(terms)
+    near = bounds.present & ~bounds.has_barrier & (jnp.abs(excess) <= tie.value[None])
+    return Review(
+        activity,
+        jnp.hstack([own, jnp.where(active, side * outward, 0)]),
+        next_activity=jnp.where(violations > 0, beyond_ties, with_ties),
+        violations=violations,
+        has_ties=jnp.any(with_ties != beyond_ties),
+        touches=jnp.any(near & ~active[None]),
+        weak=active & ~bounds.is_equality & ((outward <= faint) | (outward + faint >= cap)),
+    )
