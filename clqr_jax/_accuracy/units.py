@@ -128,7 +128,9 @@ def _balance(typical: _Typical, n: int, horizon: Array, dtype: np.dtype) -> Int[
         two_sided = ~is_zero(inflow) & (inflow - outflow < noise)
         return jnp.where(two_sided, (inflow + outflow) >> 1, _or(outflow, sink))
 
-    weights = count_up(_sweeps(n), sweep, vary_together(costs, links))
+    # With no curvature anywhere, the controls keep their units and the states follow them.
+    start = jnp.where(is_zero(_most(costs)) & (np.arange(d) < d - n), 0, costs)
+    weights = count_up(_sweeps(n), sweep, vary_together(start, links))
     if rows > n:  # A variable tied to the others by rows alone takes its weight from those rows.
         weights = _or(weights, _outflow(links[n:], _inflow(links[n:], weights)))
     weights = _or(weights, _or(_most(weights), 0))

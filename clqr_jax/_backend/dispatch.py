@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jaxtyping import PyTree
 
@@ -24,8 +25,7 @@ def is_traced(*trees: PyTree) -> bool:
 
 def is_staged(*trees: PyTree) -> bool:
     """Whether operations on these give tracers, as they do even on arrays in a `jit`'s closure."""
-    leaves = jax.tree.leaves(trees)
-    return is_traced(leaves) or is_traced(lax.stop_gradient(leaves[0]))
+    return is_traced(trees, lax.stop_gradient(np.zeros(1, np.float32)))
 
 
 def runs_at_once(*trees: PyTree) -> bool:

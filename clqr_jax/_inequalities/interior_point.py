@@ -6,7 +6,6 @@ active, or finds a certificate that there is none.
 """
 
 import dataclasses
-import os
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array
 from .._accuracy import regularised
 from .._accuracy.factorization import minimise
 from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
-from .._backend.float_bits import largest
+from .._backend.float_bits import largest, most
 from .._backend.products import pad_to, positive_or, total
 from .._method.substitution import substitute
 from .._model.active_set import ACTIVE, INACTIVE, VIOLATED, Activity
@@ -33,7 +32,6 @@ RUNNING, CONVERGED, STALLED, INFEASIBLE, UNBOUNDED, LIMIT = map(np.int32, range(
 
 GAP_POWERS = (0.5, 0.8, 1.1, 1.4)  # A run stops at a relative gap of eps to one of these powers.
 
-K=lambda k,v: type(v)(os.environ.get(k,v))
 _TO_BOUNDARY = 0.995
 _CLEAR = 0.2  # A slack or its multiplier is vanishing if a full step leaves less of it.
 _MOST_STEPS = 60  # from one start; a healthy run takes 5 to 30
@@ -129,13 +127,16 @@ def start(program: Program) -> Start:
 
 class _Sizes(NamedTuple):
     primal: Real  # of the trajectory
-    dual: Real  # of the multipliers and the cost's slopes
+    slope: Real  # of the cost's gradient, which a penalty can exceed by far
+    dual: Real  # of that and the multipliers
 
     @classmethod
     def at(cls, program: Program, point: Point) -> "_Sizes":
         d = program.system.stages.d
-        dual = largest(point.z[:, d:], point.nu, program.b[:, :d])
-        return cls(positive_or(largest(point.z[:, :d]), 1), positive_or(dual, 1))
+        primal, linear = positive_or(largest(point.z[:, :d]), 1), largest(program.b[:, :d])
+        dual = positive_or(largest(point.z[:, d:], point.nu, linear), 1)
+        slope = jnp.maximum(linear, primal * program.curvature)
+        return cls(primal, jnp.minimum(positive_or(slope, dual), dual), dual)
 
 
 def _linear_solver(program: Program, weights: Entries, shift: Real, goal: Goal) -> newton.Solver:
@@ -176,7 +177,8 @@ def _corrected_excess(bounds: Inequalities, point: Point, predictor: Point) -> P
     )
     second_order = predictor.slacks * predictor.duals
     if bounds.smoothing is not None:
-        second_order *= jnp.where(bounds.smoothing > 0, length**K('SO',0), 1)
+        # A product below κ has both of its factors grow, and their term would push it further down.
+        second_order = jnp.where(bounds.smoothing > 0, jnp.minimum(second_order, 0), second_order)
     excess = _excess(bounds, point) + second_order - centring * gap
     return jnp.where(complementary(bounds), excess, 0)
 
@@ -196,7 +198,7 @@ def _has_converged(
     feasible = largest(miss / (point.s + sizes.primal)) <= jnp.sqrt(
         jnp.maximum(accuracy, limits.eps)
     )
-    small_gap = _gap(bounds, point) <= accuracy * sizes.primal * sizes.dual
+    small_gap = _gap(bounds, point) <= accuracy * sizes.primal * sizes.slope
     converged = evident | feasible & small_gap & (doubt < 1)
     if bounds.smoothing is None:
         return converged
@@ -212,8 +214,9 @@ def _step(program: Program, goal: Goal, path: Path) -> Path:
 
     # Factor. The proximal terms are relative to the sizes of the trajectory and the multipliers.
     curvature = sizes.dual / sizes.primal
-    shift = jnp.where(goal.strictly_convex, limits.rounding * curvature, limits.pivot * curvature)
-    condensed = newton.condense(bounds, point, limits.pivot / curvature)
+    shift = jnp.where(goal.strictly_convex, limits.rounding, limits.pivot) * sizes.slope / sizes.primal
+    scales = positive_or(most(program.value_terms(point.z), 0)[None], sizes.primal)
+    condensed = newton.condense(bounds, point, limits.pivot * scales)
     solve = _linear_solver(program, jnp.sum(condensed.weights, 0), shift, goal)
 
     # Predict, and correct.
@@ -224,9 +227,6 @@ def _step(program: Program, goal: Goal, path: Path) -> Path:
     step = newton.direction(bounds, point, misses, condensed, solve, excess)
     length = newton.step_length(bounds, point, step, _TO_BOUNDARY)
     moved, predicted = point.moved(step, length), point.moved(predictor, 1)
-    if bounds.smoothing is not None:
-        least = jnp.where(bounds.has_barrier, bounds.smoothing / (K('KS',10.) * moved.s), 0)
-        moved = moved._replace(nu=jnp.maximum(moved.nu, least))
 
     # Test the point before the step, whose predictor is at hand. On an infeasible problem the steps
     # get ever shorter, and the predicted multipliers explode.
@@ -243,23 +243,6 @@ def _step(program: Program, goal: Goal, path: Path) -> Path:
     is_short = (length < _SHORT) & ~explodes & (largest(moved.nu) <= 1.1 * largest(point.nu))
     short_steps = jnp.where(is_short, path.short_steps + 1, 0)
     stalled = ~finite | diverged | (short_steps >= _MOST_SHORT) | (path.steps >= _MOST_STEPS)
-    if os.environ.get("TRACE"):
-        import jax
-
-        jax.debug.print(
-            "ip {} lvl {} reg {} gap {:.1e} len {:.3f} primal {:.1e} dual {:.1e} miss {:.1e} kkt {:.1e} {:.1e} conv {}",
-            path.iterations,
-            goal.level,
-            goal.regularised,
-            _gap(bounds, point),
-            length,
-            sizes.primal,
-            sizes.dual,
-            largest(misses.primal),
-            largest(kkt[:, : program.system.stages.d]),
-            largest(kkt[:, program.system.stages.d :]),
-            converged,
-        )
     ending = first_that_holds(
         (infeasible, INFEASIBLE),
         (unbounded, UNBOUNDED),

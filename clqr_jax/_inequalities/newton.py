@@ -86,18 +86,20 @@ class Condensed(NamedTuple):
     weights: Sides  # dν / d(value)
     inverse_slack: Sides  # weights / ν
     t_per_nu: Sides | float  # dt / dν
-    delta: Array  # the dual regularisation: a bound gives way by so much for each unit of dν
 
 
-def condense(bounds: Inequalities, point: Point, delta: Array) -> Condensed:
-    """Eliminate. δ caps the weights, which makes dependent rows and an empty interior harmless."""
+def condense(bounds: Inequalities, point: Point, least_slack: Entries) -> Condensed:
+    """Eliminate, with a dual regularisation: a bound gives way by `least_slack` as ν doubles.
+
+    That caps the weights, which makes dependent rows and an empty interior harmless.
+    """
     t_per_nu: Sides | float = 0.0
     if point.t is not None and point.xi is not None:
         has_sign = complementary(bounds)[1]
         stiffness = bounds.penalties[1] + point.xi / jnp.where(has_sign, point.t, 1)
         t_per_nu = jnp.where(bounds.soft, 1 / positive_or(stiffness, 1), 0)
-    inverse_slack = 1 / (point.s + point.nu * (t_per_nu + delta))
-    return Condensed(point.nu * inverse_slack, inverse_slack, t_per_nu, delta)
+    inverse_slack = 1 / (point.s + least_slack[None] + point.nu * t_per_nu)
+    return Condensed(point.nu * inverse_slack, inverse_slack, t_per_nu)
 
 
 def direction(
@@ -117,7 +119,7 @@ def direction(
     dz, dvalues = solve(misses.kkt, dnu[0] - dnu[1])
     dnu += c.weights * both_sides(dvalues)
     dt += c.t_per_nu * dnu
-    ds = jnp.where(bounds.present, dt + c.delta * dnu - misses.primal - both_sides(dvalues), 0)
+    ds = -(excess[0] + point.s * dnu) / positive_or(point.nu, 1)
     if point.xi is None:
         return Point(dz, ds, dnu)
     return Point(dz, ds, dnu, jnp.asarray(dt), -(excess[1] + point.xi * dt) / t)

@@ -5,7 +5,6 @@ and then revises the set. That converges in a few steps, or not at all.
 """
 
 import dataclasses
-import os
 from typing import NamedTuple
 
 import jax
@@ -42,7 +41,7 @@ class Task(NamedTuple):
     request: Request
     max_revisions: Index
     centre: Point  # where a barrier is replaced by its quadratic model
-    with_barrier: Flag
+    with_barrier: Flag  # whether that point is central
     # If too many bounds are active to be met, the signs of the penalised solution tell which to
     # release. That is worth following only from a good guess.
     follows_infeasible: Flag
@@ -91,16 +90,18 @@ def on_active_set(program: Program, activity: Activity, task: Task) -> tuple[Sca
 
 
 def _barrier_holds(program: Program, task: Task, z: Table) -> Flag:
-    """Whether z is so near the centre that the barrier's model is as good as the barrier."""
+    """Whether z is so near the centre that the barrier's model is as good as the barrier.
+
+    The error of the model's slope is the square of the slack's relative change.
+    """
     bounds, limits = program.inequalities, precision(z.dtype)
     if bounds.smoothing is None:
         return jnp.array(True)
     bound, trajectory = bounds.finite_bound, largest(z[:, : program.system.stages.d])
     moved = jnp.abs(bound - both_sides(program.values(z)) - task.centre.s)
-    allowed = limits.error * task.centre.s + limits.rounding * (jnp.abs(bound) + trajectory)
-    return jnp.all(
-        ~bounds.has_barrier | task.with_barrier & ((moved <= allowed) | (bound >= bounds.far))
-    )
+    allowed = jnp.minimum(limits.error**0.5 * task.centre.s, limits.error * (task.centre.s + trajectory))
+    is_near = moved <= allowed + limits.rounding * (jnp.abs(bound) + trajectory)
+    return jnp.all(~bounds.has_barrier | task.with_barrier & (is_near | (bound >= bounds.far)))
 
 
 def _step(program: Program, options: Options, task: Task, was: Polish) -> Polish:
@@ -122,22 +123,6 @@ def _step(program: Program, options: Options, task: Task, was: Polish) -> Polish
     )
     no_worse = is_first | only_ties_before | (seen.violations <= was.review.violations)
     goes_on = informs & ~settled & no_worse & (was.solves < task.max_revisions)
-    if os.environ.get("TRACE"):
-        jax.debug.print(
-            "  polish {} status {} solver {} min {} res {:.1e} viol {} ties {} unmoved {} weak {} touch {} opt {} active {}",
-            was.solves,
-            verdict.status,
-            verdict.solver,
-            verdict.has_minimiser,
-            verdict.residual,
-            seen.violations,
-            seen.has_ties,
-            unmoved,
-            seen.weak.sum(),
-            seen.touches,
-            is_optimal,
-            (activity != 0).sum(),
-        )
     return Polish(f, verdict, seen, is_optimal, was.solves + 1, ~goes_on)
 
 

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._accuracy.factorization import eliminate
 from .._accuracy.scaling import PADDING, RightHandSide, Scaled, equilibrate, row_factors, scale_data
 from .._backend.control import Flag, Index
-from .._backend.float_bits import LOG_ZERO, is_zero, log, scale
+from .._backend.float_bits import LOG_ZERO, is_zero, largest, log, scale
 from .._backend.plan import static_field
-from .._backend.products import mul
+from .._backend.products import diagonal, mul
 from .._method.elimination import Elimination
 from .._model.assembly import Data, Matrices
 from .._model.bounds import Entries, Layout, Limits
@@ -140,6 +140,7 @@ class Program(NamedTuple):
     b: Table  # without them
     rows: Rows
     inequalities: Inequalities
+    curvature: Real  # the largest of the cost, which is 0 if that is linear
     negative_penalty: Index  # the last slot that has one, or -1
 
     @property
@@ -219,6 +220,7 @@ def prepare(
     )
     b = rhs.table(units.shape[1])[:, : data.table.shape[1]]
     eliminations, consistent = eliminate(scaled.system, tolerances)
+    curvature = largest(jnp.where(units == PADDING, 0, diagonal(scaled.system.stages.cost)))
     return Program(
-        scaled, eliminations, consistent, rhs, b, rows, inequalities, last_slot(negative)
+        scaled, eliminations, consistent, rhs, b, rows, inequalities, curvature, last_slot(negative)
     )

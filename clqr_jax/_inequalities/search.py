@@ -1,9 +1,10 @@
 """The search for the active set: which candidate to polish next, and what status follows.
 
 A guess goes first, if there is one. Then the interior-point method runs to ever smaller gaps, and
-after that once more with the rescue's linear solver; each run gives a candidate. When the cost may
-not be convex, or a candidate cannot be solved, the empty set is tried once in between, as a
-diagnosis of the equalities and the cost by themselves.
+after that once more with the rescue's linear solver; each run gives a candidate. Two steps only
+look for the cause of a failure. The diagnosis solves without any bound, when the cost may not be
+convex or a candidate cannot be solved. Phase one looks for a proof of infeasibility, with a unit
+cost, before the real cost is blamed.
 """
 
 import dataclasses
@@ -27,37 +28,47 @@ from .polish import Candidate, Polish, Task, polish, unsolved
 from .program import Program, Sides
 from .review import admissible
 
-GUESS, DIAGNOSIS, PATH = map(np.int32, range(3))  # where a candidate comes from
+GUESS, DIAGNOSIS, PATH, PHASE_ONE = map(np.int32, range(4))  # what a step of the search tries
 
 _MOST_REVISIONS = 4  # of one candidate
 _LEVELS = len(ip.GAP_POWERS)
 
 
 class Schedule(NamedTuple):
-    """Which candidates are left."""
+    """Which steps are left."""
 
     has_guess: Flag
     diagnosis_due: Flag
     diagnosed: Flag
     run: Index  # the next of the interior-point method; from `_LEVELS` on, with the other solver
+    phase_one_due: Flag
 
     @property
     def source(self) -> Index:
-        """Where the next one comes from."""
+        """What the next step tries."""
         return first_that_holds(
-            (self.diagnosis_due, DIAGNOSIS), (self.has_guess, GUESS), otherwise=jnp.int32(PATH)
+            (self.phase_one_due, PHASE_ONE),
+            (self.diagnosis_due, DIAGNOSIS),
+            (self.has_guess, GUESS),
+            otherwise=jnp.int32(PATH),
         )
 
-    def after(self, solved: Flag, stalled: Flag) -> "Schedule":
-        """Move on from a candidate that was not the answer, whether or not it could be `solved`."""
+    def after(self, verdict: Verdict, solved: Flag, stalled: Flag) -> "Schedule":
+        """Move on from a step, whose candidate may not have been `solved`, nor its run finished."""
         from_path, diagnosed = self.source == PATH, self.diagnosed | self.diagnosis_due
         next_run = jnp.where(stalled, (self.run // _LEVELS + 1) * _LEVELS, self.run + 1)
+        unbounded = (verdict.status == Status.SINGULAR) & ~verdict.has_minimiser
         return Schedule(
             has_guess=self.has_guess & (self.source != GUESS),
             diagnosis_due=from_path & ~solved & ~diagnosed,
             diagnosed=diagnosed,
             run=jnp.where(from_path, next_run, self.run),
+            phase_one_due=unbounded | (verdict.status == Status.NOT_CONVEX),
         )
+
+    def is_exhausted(self, rescue: bool) -> Flag:
+        """Whether no run is left."""
+        return (self.source == PATH) & (self.run >= _LEVELS * (1 + rescue))
 
 
 class Answer(NamedTuple):
@@ -77,6 +88,7 @@ class Search(NamedTuple):
     answer: Answer  # what stands unless a later candidate is better
     strictly_convex: Flag  # on the equalities alone
     revisions: Index
+    done: Flag
 
     @property
     def iterations(self) -> Index:
@@ -108,7 +120,7 @@ def judge(
     stands = is_unique | is_tied | fails_without_bounds
     status = first_that_holds(
         (stands, own.status),
-        (from_path & (ending == ip.INFEASIBLE), Status.INFEASIBLE.code),
+        ((from_path | (source == PHASE_ONE)) & (ending == ip.INFEASIBLE), Status.INFEASIBLE.code),
         (from_path & (ending == ip.UNBOUNDED), Status.SINGULAR.code),
         (from_path & (ending == ip.LIMIT), Status.ITERATION_LIMIT.code),
         otherwise=Status.INACCURATE.code,
@@ -119,25 +131,41 @@ def judge(
         residual=jnp.where(
             found.is_optimal | ~own.has_minimiser & (found.solves > 0), own.residual, 1
         ),
-        final=stands | (status != Status.INACCURATE),
+        final=stands | (status != Status.INACCURATE) | (source == PHASE_ONE),
         has_minimiser=found.is_optimal,
     )
+
+
+def _with_unit_cost(program: Program) -> Program:
+    stages = program.system.stages
+    unit_cost = np.eye(*stages.columns.shape[1:], dtype=program.b.dtype)[None]
+    columns = jnp.where(stages.is_primal[None, :, None], unit_cost, stages.columns)
+    system = dataclasses.replace(program.system, stages=Stage(columns, stages.n))
+    scaled = program.scaled._replace(system=system)
+    return program._replace(scaled=scaled, curvature=jnp.ones_like(program.curvature))
 
 
 def _follow_path(
     program: Program, options: Options, start: Start, max_iter: Index, was: Search
 ) -> Path:
-    run = was.schedule.run
-    path = select(run == _LEVELS, Path.at(start.point, was.path.iterations), was.path)
-    other_solver = run >= _LEVELS if options.rescue else None
-    goal = Goal(run % _LEVELS, max_iter - was.revisions, was.strictly_convex, other_solver)
-    return ip.run(program, path, goal)
+    """Run the interior-point method further, or anew if its solver or its cost changes."""
+    phase_one = was.schedule.phase_one_due
+    run = jnp.where(phase_one, 1, was.schedule.run)
+    path = select(phase_one | (run == _LEVELS), Path.at(start.point, was.path.iterations), was.path)
+    goal = Goal(
+        level=run % _LEVELS,
+        max_iter=max_iter - was.revisions,
+        strictly_convex=was.strictly_convex | phase_one,
+        regularised=run >= _LEVELS if options.rescue else None,
+    )
+    return ip.run(select(phase_one, _with_unit_cost(program), program), path, goal)
 
 
 def _task(
     options: Options, source: Index, path: Path, schedule: Schedule, iterations_left: Index
 ) -> Task:
-    has_candidate = (source != PATH) | (path.ending == ip.CONVERGED) | (path.ending == ip.STALLED)
+    path_points_to_one = (path.ending == ip.CONVERGED) | (path.ending == ip.STALLED)
+    has_candidate = jnp.where(source == PATH, path_points_to_one, source != PHASE_ONE)
     # A guess may well be infeasible, and is not worth a proof of that.
     last_solver = jnp.where(source == GUESS, FIRST_RESCUE, LAST_RESCUE)
     return Task(
@@ -146,7 +174,7 @@ def _task(
             source == DIAGNOSIS, 0, jnp.minimum(_MOST_REVISIONS, iterations_left)
         ),
         centre=path.point,
-        with_barrier=source == PATH,
+        with_barrier=(source == PATH) & (path.ending == ip.CONVERGED),
         follows_infeasible=schedule.diagnosed & (schedule.run % _LEVELS > 0),
     )
 
@@ -155,65 +183,38 @@ def _step(
     program: Program, options: Options, start: Start, guess: Candidate, max_iter: Index, was: Search
 ) -> Search:
     bounds, source = program.inequalities, was.schedule.source
-    path = when(
-        source == PATH, lambda: _follow_path(program, options, start, max_iter, was), was.path
-    )
+
+    # Find a candidate.
+    needs_run = (source == PATH) | (source == PHASE_ONE)
+    path = when(needs_run, lambda: _follow_path(program, options, start, max_iter, was), was.path)
     candidate = select(source == PATH, Candidate(*ip.activity(bounds, path)), guess)
     candidate = candidate._replace(activity=admissible(bounds, candidate.activity))
     candidate = jax.tree.map(lambda part: jnp.where(source == DIAGNOSIS, 0, part), candidate)
 
+    # Polish it, and judge the result.
     task = _task(options, source, path, was.schedule, max_iter - path.iterations - was.revisions)
     found = polish(program, options, task, candidate, was.polished)
     strictly = was.strictly_convex | (source == DIAGNOSIS) & found.verdict.is_solved
     verdict = judge(source, path.ending, candidate.activity, found, start.is_convex, strictly)
+    schedule = was.schedule.after(verdict, found.verdict.has_minimiser, path.ending == ip.STALLED)
+    done = (verdict.final | schedule.is_exhausted(options.rescue)) & ~schedule.phase_one_due
 
-    schedule = was.schedule.after(found.verdict.has_minimiser, path.ending == ip.STALLED)
-    exhausted = (schedule.source == PATH) & (schedule.run >= _LEVELS * (1 + options.rescue))
+    # Keep the earlier answer if it says more.
     last_iterate = jnp.hstack([path.point.z, path.point.multipliers])
-    answer = Answer(
-        found.review.activity,
-        path.point.s,
-        Outcome(jnp.where(found.is_optimal, found.review.z, last_iterate), verdict),
-    )
-    answer = select(
-        was.answer.outcome.verdict.has_minimiser & ~found.is_optimal, was.answer, answer
-    )
-    verdict = answer.outcome.verdict._replace(final=verdict.final | exhausted)
-    answer = answer._replace(outcome=Outcome(answer.outcome.z, verdict))
+    outcome = Outcome(jnp.where(found.is_optimal, found.review.z, last_iterate), verdict)
+    had_minimiser = was.answer.outcome.verdict.has_minimiser & ~found.is_optimal
+    cost_is_to_blame = (source == PHASE_ONE) & (verdict.status != Status.INFEASIBLE)
+    answer = Answer(found.review.activity, path.point.s, outcome)
+    answer = select(had_minimiser | cost_is_to_blame, was.answer, answer)
     revisions = was.revisions + jnp.maximum(found.solves - 1, 0)
-    return Search(schedule, path, found, answer, strictly, revisions)
+    return Search(schedule, path, found, answer, strictly, revisions, done)
 
 
-def _is_infeasible(program: Program, max_iter: Index) -> Flag:
-    """Whether the interior-point method proves that, with a unit cost in place of the program's."""
-    stages = program.system.stages
-    unit_cost = np.eye(*stages.columns.shape[1:], dtype=program.b.dtype)[None]
-    columns = jnp.where(stages.is_primal[None, :, None], unit_cost, stages.columns)
-    system = dataclasses.replace(program.system, stages=Stage(columns, stages.n))
-    program = program._replace(scaled=program.scaled._replace(system=system))
-    path = Path.at(ip.centred(program, jnp.zeros_like(program.b), 1), jnp.int32(0))
-    return (
-        ip.run(program, path, Goal(jnp.int32(1), max_iter, jnp.array(True), None)).ending
-        == ip.INFEASIBLE
-    )
-
-
-def _in_order_of_statuses(
-    program: Program, options: Options, max_iter: Index, verdict: Verdict
-) -> Verdict:
-    """Report a negative penalty, and infeasibility before any fault of the cost."""
+def _with_negative_penalty(slot: Index, verdict: Verdict) -> Verdict:
+    """Report one, unless the status is one that comes first."""
     precedes = (verdict.status == Status.NOT_FINITE) | (verdict.status == Status.INFEASIBLE)
-    concave = verdict._replace(
-        status=Status.NOT_CONVEX.code, slot=program.negative_penalty, has_minimiser=np.False_
-    )
-    unbounded = (verdict.status == Status.SINGULAR) & ~verdict.has_minimiser
-    unknown = unbounded | (verdict.status == Status.NOT_CONVEX)
-    infeasible = when(unknown, lambda: _is_infeasible(program, max_iter), jnp.array(False))
-    return first_that_holds(
-        (infeasible, verdict._replace(status=Status.INFEASIBLE.code, slot=np.int32(-1))),
-        ((program.negative_penalty >= 0) & ~precedes, concave),
-        otherwise=verdict,
-    )
+    concave = verdict._replace(status=Status.NOT_CONVEX.code, slot=slot, has_minimiser=np.False_)
+    return select((slot >= 0) & ~precedes, concave, verdict)
 
 
 def search(program: Program, options: Options, warm: Candidate | None, max_iter: Index) -> Search:
@@ -226,6 +227,7 @@ def search(program: Program, options: Options, warm: Candidate | None, max_iter:
         diagnosis_due=~start.is_convex,
         diagnosed=jnp.array(False),
         run=jnp.int32(~start.is_convex) * _LEVELS,
+        phase_one_due=jnp.array(False),
     )
     path = Path.at(start.point, jnp.int32(0))
     verdict = on_data(program.rhs.flaws, start.is_convex, Request(options.tol))
@@ -233,9 +235,9 @@ def search(program: Program, options: Options, warm: Candidate | None, max_iter:
     answer = Answer(nothing[0], path.point.s, Outcome(nothing[1], verdict))
     end = iterate(
         lambda was: _step(program, options, start, guess, max_iter, was),
-        Search(schedule, path, polished, answer, start.is_strictly_convex, jnp.int32(0)),
-        lambda now: now.answer.outcome.verdict.final,
+        Search(schedule, path, polished, answer, start.is_strictly_convex, jnp.int32(0), verdict.final),
+        lambda now: now.done,
     )
     z, verdict = end.answer.outcome
-    verdict = _in_order_of_statuses(program, options, max_iter, verdict)
+    verdict = _with_negative_penalty(program.negative_penalty, verdict)
     return end._replace(answer=end.answer._replace(outcome=Outcome(z, verdict)))

@@ -9,7 +9,6 @@ from problems import assert_close, make, problem, regular
 
 import clqr_jax as clqr
 from clqr_jax._backend import platforms
-from clqr_jax._backend.cpu import fits_one_kernel
 
 SMALL = make(mixed=1, horizon=3, sizes=(2, 2, 1, 0, 0))
 
@@ -38,7 +37,7 @@ def test_export_keeps_every_public_pytree():
     forces = clqr.Multipliers(*[one] * 5, u_bounds=2 * one)
     given = [
         p,
-        clqr.Solution(one, one, one, forces, one, one, one, one, ()),
+        clqr.Solution(one, one, one, forces, one, one, one, one, True),
         clqr.Policy(*[one] * 6),
         clqr.KKTResidual(*[one] * 7),
         clqr.learning.QuadraticCost.identity(2, 1),
@@ -65,14 +64,14 @@ def test_a_host_with_an_accelerator_compiles_for_the_platform_in_use(monkeypatch
         p = problem(regular() | {"R": R})
         return jnp.sum(clqr.solve(p, factorization=clqr.factor(p), throw=False, rescue=False).u)
 
-    def has_cpu_kernels(platform):
-        return "xla_cpu_small_call" in traced.lower(lowering_platforms=(platform,)).as_text()
+    def program_for(platform):
+        return traced.lower(lowering_platforms=(platform,)).as_text()
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     f, step = regular(), jax.jit(jax.grad(loss))
     traced = step.trace(f["R"])
-    assert has_cpu_kernels("cpu") == fits_one_kernel(4, 2, 5)
-    assert not has_cpu_kernels("cuda")
+    whole_blocks = "tensor<10x4x"  # An accelerator sweeps 37 slots as 10 blocks of 4.
+    assert whole_blocks in program_for("cuda") and whole_blocks not in program_for("cpu")
     expected = reference.derivative(f, {"R": f["R"]})[1].sum()
     assert np.vdot(step(f["R"]), f["R"]) == pytest.approx(expected)
     assert platforms.possible(problem(f)) == (platforms.CPU,)

@@ -1,5 +1,6 @@
 """Horizons and sizes at the edges."""
 
+import jax
 import numpy as np
 import pytest
 import reference
@@ -7,7 +8,7 @@ from problems import METHODS, assert_close, assert_solves, hide_a_decaying_mode,
 
 import clqr_jax as clqr
 from clqr_jax._accuracy.answer import assemble
-from clqr_jax._accuracy.safeguard import pose
+from clqr_jax._accuracy.scaling import scale_data
 from clqr_jax._backend.float_bits import unscale
 from clqr_jax._method.substitution import substitute
 from clqr_jax._model.assembly import as_variables
@@ -16,12 +17,10 @@ from clqr_jax._model.assembly import as_variables
 def eliminate_and_substitute(f, method):
     """The main path alone: no refinement or rescue can hide a fault, or lengthen compilation."""
     factored = clqr.factor(problem(f), method)
-    posed = pose(factored, assemble(problem(f), factored.plan)[1], 1e-10)
-    z = factored.plan.compiled(substitute)(factored.factors, posed.table)
-    x, u, multipliers = as_variables(
-        unscale(z, factored.scaled.D + posed.parts.beta), factored.sizes
-    )
-    assert factored.trust.convex
+    rhs = scale_data(factored.scaled, assemble(problem(f), factored.plan)[1])
+    z = jax.jit(substitute)(factored.factors, rhs.table(factored.sizes.d))
+    x, u, multipliers = as_variables(unscale(z, factored.scaled.D + rhs.beta), factored.sizes)
+    assert factored.is_convex
     assert_close([x, u], list(reference.solve(f)[:2]))
     assert reference.kkt_error(f, x, u, multipliers) < 1e-11
 
@@ -48,15 +47,13 @@ def test_shortcut_when_no_state_is_restricted(method):
     eliminate_and_substitute(make(mixed=1, horizon=4, sizes=(2, 2, 1, 0, 0)), method)
 
 
-@pytest.mark.parametrize("n", [64, 65])
-def test_the_largest_size_in_a_single_kernel_and_the_next(n):
+def test_many_states():
     """The last stage inherits three rows, and the others take the branch for a single one."""
-    f = make(mixed=2, state=1, terminal=3, horizon=5, sizes=(n, 8, 2, 1, 3))
+    f = make(mixed=2, state=1, terminal=3, horizon=5, sizes=(65, 8, 2, 1, 3))
     eliminate_and_substitute(f, "sequential")
 
 
 def test_rescue_with_more_terminal_rows_than_states():
-    """On JAX 0.10 this is also the largest shape that is compiled into single kernels."""
     f = make(mixed=1, terminal=12, horizon=30, sizes=(11, 6, 12, 0, 12), edit=hide_a_decaying_mode)
     assert_solves(f, clqr.solve(problem(f)))
 

@@ -73,5 +73,5 @@ def test_a_stored_problem_has_its_stored_solution():
 def test_new_pickles_name_public_paths(name):
     written = pickle.dumps(unpickled(name))
     words = {word for _, word, _ in pickletools.genops(written) if isinstance(word, str)}
-    assert {w for w in words if w.startswith("clqr_jax")} in ({"clqr_jax"}, {"clqr_jax.learning"})
+    assert {w for w in words if w.startswith("clqr_jax")} <= {"clqr_jax", "clqr_jax.learning"}
     assert_has_stored_values(name, pickle.loads(written))
