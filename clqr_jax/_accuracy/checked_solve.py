@@ -1,34 +1,28 @@
 """A solve of the scaled KKT system that can be trusted.
 
-Solvers are tried in turn: elimination, and then the rescue, which penalises the rows, at several
-weights. Each one's answer is refined, examined and judged. An easy problem ends with the first
-answer of the first.
+An easy problem ends with the first answer of elimination. Otherwise solvers are tried in turn:
+elimination, and then the rescue, which penalises the rows, at several weights. Each one's answer is
+refined, examined and judged.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._backend.control import Flag, Index, iterate, select, when
-from .._backend.dispatch import short_program_first
-from .._backend.float_bits import largest
+from .._backend.dispatch import first_that_suffices
 from .._method.substitution import substitute
 from .._model.kkt import System, Table, extended_residual
-from . import refinement, regularised, verdict
+from . import conditioning, refinement, regularised, verdict
 from .check import Equations
-from .conditioning import find_dependence, rounding_noise
+from .conditioning import Examination
 from .factorization import Factorization
-from .refinement import Refinement, refine
+from .refinement import Refinement
 from .regularised import Curvature
 from .scaling import RightHandSide
 from .superposition import substitute_sharing_work
 from .verdict import ELIMINATION, Evidence, Request, Verdict
-
-
-_NONE = np.int32(-1)  # in place of a solver
 
 
 class Outcome(NamedTuple):
@@ -38,67 +32,112 @@ class Outcome(NamedTuple):
     verdict: Verdict
 
 
+class _Given(NamedTuple):
+    f: Factorization
+    rhs: RightHandSide
+    request: Request
+    guess: Table | None
+
+    @property
+    def equations(self) -> Equations:
+        b = self.rhs.table(self.f.scaled.system.stages.d)
+        return Equations(self.f.scaled, b, self.request.tol)
+
+    def passes(self, state: Refinement, solver: Index) -> Flag:
+        """Whether a solution needs no examination."""
+        weak = self.f.dropped_weak | (solver != ELIMINATION)
+        return verdict.passes_untested(state.errors, state.first_error, weak, self.request)
+
+    def judged(self, was: Verdict, state: Refinement) -> Verdict:
+        """Add what refinement alone shows to a verdict."""
+        passes = self.passes(state, was.solver) & ~was.final
+        return verdict.after_refinement(was, state.errors, passes, self.request)
+
+
+@jax.jit
+def _first_answer(given: _Given) -> tuple[Refinement, Verdict]:
+    f, rhs, request, guess = given
+    if guess is None:
+        z = substitute_sharing_work(f.factors, rhs)
+    else:
+        residual = extended_residual(f.scaled.system, guess, given.equations.b)
+        z = guess + substitute(f.factors, residual.value)
+    first = refinement.from_first_answer(given.equations, z, f.least_pivot)
+    return first, given.judged(verdict.on_data(rhs.flaws, f.is_convex, request), first)
+
+
+@jax.jit
+def _without_rescue(given: _Given, first: Refinement, was: Verdict) -> Outcome:
+    equations = given.equations
+
+    def step(state: Refinement) -> Refinement:
+        residual = extended_residual(equations.system, state.z, equations.b)
+        change = substitute(given.f.factors, residual.value)
+        return refinement.step(equations, state, change, penalised=jnp.array(False))
+
+    start = first._replace(done=was.final | (was.solver != ELIMINATION))
+    refined = iterate(step, start, lambda state: state.done)
+    return Outcome(refined.z, given.judged(was, refined))
+
+
 def _rescue(given: tuple[System, Table, Index]) -> tuple[Table, Curvature]:
     system, b, solver = given
     return regularised.solve(system, b, verdict.rescue_weight(solver, b.dtype))
 
 
-@jax.jit
-def _solve_by(f: Factorization, solver: Index, b: Table) -> tuple[Table, Curvature]:
-    """Solve K z + b = 0 roughly, by one of the solvers. Elimination ran only on a convex cost."""
-    z = when(solver == ELIMINATION, lambda: substitute(f.factors, b), b)
-    direct, given = (z, Curvature(jnp.int32(-1), jnp.int32(-1))), (f.scaled.system, b, solver)
-    return when(solver > ELIMINATION, lambda: f.plan.call(_rescue, given), direct)
-
-
-def _examine(f: Factorization, equations: Equations, solver: Index, refined: Refinement) -> Evidence:
-    residual = extended_residual(equations.system, refined.z, equations.b)
-    noise = rounding_noise(residual.terms)
-    response, curvature = _solve_by(f, solver, noise)
-    sensitivity = largest(response[:, : equations.system.stages.d]) / refined.errors.trajectory
-    residual = residual._replace(value=residual.value + noise)
-    dependence = find_dependence(
-        equations, lambda b: _solve_by(f, solver, b)[0], residual, f.dependent_tol
+def _solve_by(f: Factorization, was: Verdict, b: Table) -> tuple[Table, Curvature]:
+    """Solve K z + b = 0 roughly, by the solver that is next. Elimination needs a convex cost."""
+    z = when(~was.final & (was.solver == ELIMINATION), lambda: substitute(f.factors, b), b)
+    direct, given = (z, Curvature.positive()), (f.scaled.system, b, was.solver)
+    return when(
+        ~was.final & (was.solver > ELIMINATION), lambda: f.plan.call(_rescue, given), direct
     )
-    return Evidence(refined.errors, refined.first_error, sensitivity, dependence, curvature)
 
 
-def _solve(
-    rescue: bool, f: Factorization, rhs: RightHandSide, request: Request, guess: Table | None
-) -> Outcome:
-    equations = Equations(f.scaled, rhs.table(f.scaled.system.stages.d), request.tol)
-    if guess is None:
-        z, guess = substitute_sharing_work(f.factors, rhs), jnp.zeros_like(equations.b)
-    else:
-        z = guess + substitute(f.factors, extended_residual(equations.system, guess, equations.b)[0])
-    first = refinement.from_first_answer(equations, z, f.least_pivot)
+def _refine_and_examine(
+    given: _Given, was: Verdict, start: Refinement
+) -> tuple[Refinement, Examination]:
+    """Run one iteration after the other. They share a loop, so the solver is compiled once."""
+    f, equations, penalised = given.f, given.equations, was.solver > ELIMINATION
 
-    def attempt(was: Outcome) -> Outcome:
-        """Try the next solver. A member of a batch that is done already takes none."""
-        solver = jnp.where(was.verdict.final, _NONE, was.verdict.solver)
-        eliminates = solver == ELIMINATION
+    def step(state: tuple[Refinement, Examination]) -> tuple[Refinement, Examination]:
+        refined, seen = state
+        residual = extended_residual(equations.system, refined.z, equations.b)
+        b = jnp.where(refined.done, conditioning.question(seen, residual), residual.value)
+        change, curvature = _solve_by(f, was, b)
+        answer = conditioning.Answer(change, curvature, residual, f.dependent_tol)
+        return (
+            when(
+                ~refined.done,
+                lambda: refinement.step(equations, refined, change, penalised),
+                refined,
+            ),
+            when(refined.done, lambda: conditioning.step(equations, seen, answer), seen),
+        )
 
-        def passes(state: Refinement) -> Flag:
-            untested = verdict.passes_untested(state.errors, state.first_error, f.dropped_weak, request)
-            return eliminates & untested
+    def done(state: tuple[Refinement, Examination]) -> Flag:
+        refined, seen = state
+        return was.final | refined.done & (given.passes(refined, was.solver) | seen.done)
 
-        def solve(b: Table) -> Table:
-            return _solve_by(f, solver, b)[0] if rescue else substitute(f.factors, b)
+    return iterate(step, (start, conditioning.start(start.z)), done)
 
-        start = select(eliminates, first, refinement.from_guess(guess)) if rescue else first
-        start = start._replace(done=passes(first) | ~(eliminates | rescue & (solver != _NONE)))
-        refined = refine(equations, solve, start, penalised=~eliminates)
-        now = verdict.after_refinement(was.verdict, refined.errors, passes(refined), request)
-        if rescue:
-            now = when(~now.final, lambda: verdict.judge(now, _examine(f, equations, solver, refined), request), now)
+
+@jax.jit
+def _with_rescue(given: _Given, first: Refinement, so_far: Verdict) -> Outcome:
+    def try_next_solver(was: Outcome) -> Outcome:
+        guess = jnp.zeros_like(first.z) if given.guess is None else given.guess
+        start = select(was.verdict.solver == ELIMINATION, first, refinement.from_guess(guess))
+        refined, seen = _refine_and_examine(given, was.verdict, start)
+        sensitivity = seen.response / refined.errors.trajectory
+        found = Evidence(
+            refined.errors, refined.first_error, sensitivity, seen.dependence, seen.curvature
+        )
+        now = given.judged(was.verdict, refined)
+        now = select(now.final, now, verdict.judge(now, found, given.request))
         keeps_minimiser = was.verdict.has_minimiser & ~now.is_solved
         return Outcome(jnp.where(keeps_minimiser, was.z, refined.z), now)
 
-    start = Outcome(z, verdict.on_data(rhs.flaws, f.is_convex, request))
-    return iterate(attempt, start, lambda now: now.verdict.final) if rescue else attempt(start)
-
-
-_without_rescue, _with_rescue = (jax.jit(functools.partial(_solve, on)) for on in (False, True))
+    return iterate(try_next_solver, Outcome(first.z, so_far), lambda now: now.verdict.final)
 
 
 def solve_checked(
@@ -108,7 +147,7 @@ def solve_checked(
 
     Without `rescue`, only elimination and its refinement are compiled.
     """
-    whole = _with_rescue if rescue else _without_rescue
-    return short_program_first(
-        _without_rescue, whole, lambda end: bool(end.verdict.final), f, rhs, request, guess
-    )
+    given = _Given(f, rhs, request, guess)
+    first, so_far = _first_answer(given)
+    programs = [lambda *_: Outcome(first.z, so_far), _without_rescue, *[_with_rescue] * rescue]
+    return first_that_suffices(programs, lambda end: bool(end.verdict.final), given, first, so_far)

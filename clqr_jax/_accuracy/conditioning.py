@@ -4,6 +4,10 @@ A probe finds how far rounding the data would move the solution. And a solver ma
 constraints G w + g = 0 unresolved, by dropping or by penalising them. That is harmless only if
 they depend on the others, which multipliers y with G'y = 0 prove. If g'y is not zero too, then y
 proves that the constraints contradict each other (Farkas).
+
+Both take linear solves, which the caller does: it solves for the `question`, and hands the answer
+to `step`. The first is the probe. The others project the residual onto those multipliers that the
+solver cannot find.
 """
 
 from typing import NamedTuple
@@ -11,13 +15,53 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.control import Flag, Index, iterate
+from .._backend.control import Flag, Index, select
 from .._backend.float_bits import largest, most
 from .._backend.products import total
 from .._model.kkt import Residual, Stage, Table, Window, extended_residual
 from .._model.tolerances import Real, precision
 from .check import Equations, ratio
-from .refinement import Solver, has_stalled
+from .refinement import has_stalled
+from .regularised import Curvature
+
+
+class Dependence(NamedTuple):
+    """What the search for multipliers y with G'y = 0 has found."""
+
+    none_unresolved: Flag  # y vanished, so the solver resolves all constraints
+    cancels: Flag  # G'y is zero, to within the tolerance
+    gap: Real  # |g'y| relative to its terms
+    radius: Real  # |g'y| / |G'y|₁: every feasible trajectory has an entry that large
+
+
+class Multipliers(NamedTuple):
+    """A candidate for y."""
+
+    y: Table
+    product: Table  # G'y
+    size: Real  # of y
+    error: Real  # how far G'y is from zero, relative to its terms
+
+
+class Examination(NamedTuple):
+    """What the solves so far have shown."""
+
+    response: Real  # the largest change of a state or control in the probe
+    curvature: Curvature
+    dependence: Dependence
+    multipliers: Multipliers
+    first_size: Real
+    solves: Index
+    done: Flag
+
+
+class Answer(NamedTuple):
+    """The solution for a `question`, and what it is judged by."""
+
+    change: Table
+    curvature: Curvature
+    residual: Residual  # of the refined solution
+    tolerance: Real  # for the cancellation of G'y
 
 
 def rounding_noise(terms: Table) -> Table:
@@ -32,25 +76,7 @@ def rounding_noise(terms: Table) -> Table:
     return eps * (terms + eps) * (jnp.int32(key).astype(terms.dtype) * 2.0**-31)
 
 
-class Dependence(NamedTuple):
-    """What the search for multipliers y with G'y = 0 has found."""
-
-    none_unresolved: Flag  # y vanished, so the solver resolves all constraints
-    cancels: Flag  # G'y is zero, to within the tolerance
-    gap: Real  # |g'y| relative to its terms
-    radius: Real  # |g'y| / |G'y|₁: every feasible trajectory has an entry that large
-
-
-class _Projection(NamedTuple):
-    y: Table
-    product: Residual  # G'y
-    size: Real  # of y
-    error: Real  # how far G'y is from zero, relative to its terms
-    solves: Index
-    stalled: Flag
-
-
-def _measure(equations: Equations, z: Table) -> _Projection:
+def _measure(equations: Equations, z: Table) -> Multipliers:
     """Take the multipliers of z, and find how well they cancel.
 
     Where y has died away, rounding from elsewhere swamps it. So each equation counts by the largest
@@ -58,7 +84,7 @@ def _measure(equations: Equations, z: Table) -> _Projection:
     """
     system, d = equations.system, equations.system.stages.d
     y = jnp.where(system.stages.is_primal[None] | ~system.plan.in_use, 0, z)
-    product = extended_residual(system, y, jnp.zeros_like(y))
+    product, terms = extended_residual(system, y, jnp.zeros_like(y))
 
     def largest_appearing(entry: tuple[Stage, Window]) -> Table:
         stage, window = entry
@@ -66,32 +92,41 @@ def _measure(equations: Equations, z: Table) -> _Projection:
         return most(jnp.vstack([appearing, window.coupling(stage, system.plan)[:d]]), 0)
 
     sizes = system.plan.map(largest_appearing, (system.stages, Window.over(y)))
-    errors = sizes * ratio(product.value[:, :d], product.terms[:, :d])
-    size = largest(sizes)
-    return _Projection(
-        y, product, size, ratio(largest(errors), size), jnp.int32(1), jnp.array(False)
+    errors, size = sizes * ratio(product[:, :d], terms[:, :d]), largest(sizes)
+    return Multipliers(y, product, size, ratio(largest(errors), size))
+
+
+def start(like: Table) -> Examination:
+    """Return the state before any solve."""
+    zero, no = jnp.zeros((), like.dtype), jnp.array(False)
+    nothing = Dependence(no, no, zero, zero), Multipliers(like, like, zero, zero)
+    return Examination(zero, Curvature.positive(), *nothing, zero, jnp.int32(0), no)
+
+
+def question(state: Examination, residual: Residual) -> Table:
+    """Return the b of the next K z + b = 0 to solve."""
+    return jnp.where(state.solves == 0, rounding_noise(residual.terms), state.multipliers.product)
+
+
+def step(equations: Equations, was: Examination, answer: Answer) -> Examination:
+    """Note the probe's result and start from the noisy residual, or else project once more."""
+    change, curvature, residual, tolerance = answer
+    d, limits = equations.system.stages.d, precision(change.dtype)
+    probed, before, solves = was.solves == 0, was.multipliers, was.solves + 1
+    noisy = residual.value + rounding_noise(residual.terms)
+    found = _measure(equations, jnp.where(probed, noisy, before.y + change))
+    response, curvature, first_size = select(
+        probed,
+        (largest(change[:, :d]), curvature, found.size),
+        (was.response, was.curvature, was.first_size),
     )
-
-
-def find_dependence(
-    equations: Equations, solve: Solver, residual: Residual, tolerance: Real
-) -> Dependence:
-    """Project the residual of a solution onto the multipliers that the solver cannot find."""
-    start, d = _measure(equations, residual.value), equations.system.stages.d
-
-    def vanished(state: _Projection) -> Flag:
-        return state.size <= precision(state.y.dtype).negligible * start.size
-
-    def step(was: _Projection) -> _Projection:
-        now, solves = _measure(equations, was.y + solve(was.product.value)), was.solves + 1
-        stalled = has_stalled(solves, (now.size, now.error), (was.size, was.error))
-        return now._replace(solves=solves, stalled=stalled | ~jnp.isfinite(now.size))
-
-    end = iterate(step, start, lambda s: vanished(s) | (s.error <= tolerance) | s.stalled)
-    gap = total(end.y * equations.b)
-    return Dependence(
-        none_unresolved=vanished(end),
-        cancels=end.error <= tolerance,
-        gap=ratio(gap, total(jnp.abs(end.y) * residual.terms)),
-        radius=ratio(gap, total(jnp.abs(end.product.value[:, :d]))),
+    gap = total(found.y * equations.b)
+    dependence = Dependence(
+        none_unresolved=found.size <= limits.negligible * first_size,
+        cancels=found.error <= tolerance,
+        gap=ratio(gap, total(jnp.abs(found.y) * residual.terms)),
+        radius=ratio(gap, total(jnp.abs(found.product[:, :d]))),
     )
+    stalled = has_stalled(solves, (found.size, found.error), (before.size, before.error))
+    done = dependence.none_unresolved | dependence.cancels | stalled | ~jnp.isfinite(found.size)
+    return Examination(response, curvature, dependence, found, first_size, solves, done)

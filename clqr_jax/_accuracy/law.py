@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._backend.control import Index, when
-from .._backend.dispatch import in_parts, short_program_first
+from .._backend.dispatch import first_that_suffices, in_parts
 from .._backend.float_bits import is_zero, most, unscale
 from .._backend.plan import Plan, Shifted
 from .._backend.platforms import with_variant
@@ -124,8 +124,8 @@ def _find(f: Factorization, data: Data, options: Options) -> tuple[Law, RightHan
     rhs = _from_generic_start(f.factors, scale_data(f.scaled, data))
     # Refinement mends a trajectory but not the gains, so these are judged by their own rollout.
     end = solve_checked(f, rhs, Request(options.tol, unrefined=np.True_), rescue=True)
-    law = short_program_first(
-        _by_elimination, _by_any_solver, lambda _: int(end.verdict.solver) == ELIMINATION, f, end
+    law = first_that_suffices(
+        (_by_elimination, _by_any_solver), lambda _: int(end.verdict.solver) == ELIMINATION, f, end
     )
     return law, rhs, end
 

@@ -4,19 +4,16 @@ Each step solves for the residual and adds the correction, whose size measures t
 there was. The solver need only be approximate.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.control import Flag, Index, iterate
+from .._backend.control import Flag, Index
 from .._backend.float_bits import largest
-from .._model.kkt import Table, extended_residual
+from .._model.kkt import Table
 from .._model.tolerances import Real, forward_tolerance, precision
 from .check import Equations, Errors, estimated_errors, measured_errors
-
-Solver = Callable[[Table], Table]  # from b to an approximate solution of K z + b = 0
 
 _MOST_SOLVES = 25  # Each at least halves the error, and float32 has so many bits.
 
@@ -52,23 +49,20 @@ def from_guess(guess: Table) -> Refinement:
     return Refinement(guess, errors, unknown, unknown, jnp.int32(0), jnp.array(False))
 
 
-def refine(equations: Equations, solve: Solver, start: Refinement, penalised: Flag) -> Refinement:
-    """Correct until the errors are as small as asked for, or stop falling.
+def step(equations: Equations, was: Refinement, change: Table, penalised: Flag) -> Refinement:
+    """Add the solution for the residual. Stop once the errors are small enough, or stop falling.
 
     `penalised` tells that the solver treats rows as penalties, see `check`.
     """
-    d, limits = equations.system.stages.d, precision(start.z.dtype)
+    d, limits = equations.system.stages.d, precision(change.dtype)
+    z, correction, solves = was.z + change, largest(change[:, :d]), was.solves + 1
+    errors = measured_errors(equations, z, change, penalised)
+    first_error = jnp.where(solves <= 2, correction / errors.trajectory, was.first_error)
 
-    def step(was: Refinement) -> Refinement:
-        change = solve(extended_residual(equations.system, was.z, equations.b).value)
-        z, correction, solves = was.z + change, largest(change[:, :d]), was.solves + 1
-        errors = measured_errors(equations, z, change, penalised)
-        first_error = jnp.where(solves <= 2, correction / errors.trajectory, was.first_error)
-
-        converged = (solves > 1) & (errors.strict_forward <= forward_tolerance(equations.tol))
-        converged &= errors.backward <= jnp.minimum(limits.rounding, equations.tol)
-        now, before = (correction, errors.backward), (was.correction, was.errors.backward)
-        done = converged | has_stalled(solves, now, before) | ~jnp.isfinite(errors.trajectory)
-        return Refinement(z, errors, first_error, correction, solves, done)
-
-    return iterate(step, start, lambda state: state.done)
+    converged = (solves > 1) & (errors.strict_forward <= forward_tolerance(equations.tol))
+    converged &= errors.backward <= jnp.minimum(limits.rounding, equations.tol)
+    stalled = has_stalled(
+        solves, (correction, errors.backward), (was.correction, was.errors.backward)
+    )
+    done = converged | stalled | ~jnp.isfinite(errors.trajectory)
+    return Refinement(z, errors, first_error, correction, solves, done)

@@ -10,7 +10,6 @@ keeps this rarely needed code short and leaves nothing to store.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -32,8 +31,10 @@ class Curvature(NamedTuple):
     concave: Int[Array, ""]
     flat: Int[Array, ""]
 
-
-Solver = Callable[[Table], tuple[Table, Curvature]]
+    @classmethod
+    def positive(cls) -> "Curvature":
+        """Return that of a strictly convex cost."""
+        return cls(jnp.int32(-1), jnp.int32(-1))
 
 
 class _CostToGo(NamedTuple):

@@ -5,7 +5,7 @@ a policy or another horizon reuses those that are compiled already.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -57,10 +57,11 @@ def in_parts(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def short_program_first(
-    short: Callable[..., T], long: Callable[..., T], suffices: Callable[[T], bool], *args: PyTree
+def first_that_suffices(
+    programs: Sequence[Callable[..., T]], suffices: Callable[[T], bool], *args: PyTree
 ) -> T:
-    """Return `long(*args)`. Outside `jit`, spare its compilation if the short one `suffices`."""
-    if runs_at_once(args) and suffices(result := short(*args)):
-        return result
-    return long(*args)
+    """Run the last program. Outside `jit`, spare its compilation if an earlier one `suffices`."""
+    for program in programs[:-1] if runs_at_once(args) else ():
+        if suffices(result := program(*args)):
+            return result
+    return programs[-1](*args)

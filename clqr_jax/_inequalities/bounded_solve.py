@@ -11,7 +11,7 @@ import numpy as np
 from .._accuracy.answer import Options, Report, Solved, as_solution, assemble, report
 from .._accuracy.factorization import Factorization
 from .._backend.control import Flag, Index
-from .._backend.dispatch import in_parts, short_program_first
+from .._backend.dispatch import first_that_suffices, in_parts
 from .._backend.float_bits import scale, unscale
 from .._backend.plan import Plan
 from .._backend.platforms import with_variant
@@ -146,7 +146,9 @@ def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Co
             own = dataclasses.replace(options, rescue=rescue), controls._replace(warm_start=None)
             return lambda given: plan.call(_solve, (given, *own))
 
-        return short_program_first(program(False), program(options.rescue), _is_decided, given)
+        return first_that_suffices(
+            [program(False), *[program(True)] * options.rescue], _is_decided, given
+        )
 
     f, found = with_variant(solve, plans)
     return Solved(_present(problem, found, options), f, options, found.report.solver, found.active)

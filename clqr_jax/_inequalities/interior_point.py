@@ -6,6 +6,7 @@ active, or finds a certificate that there is none.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxtyping import Array
 
 from .._accuracy import regularised
 from .._accuracy.factorization import minimise
-from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
+from .._backend.control import Flag, Index, first_that_holds, iterate, select, twice, when
 from .._backend.float_bits import largest, most
 from .._backend.products import pad_to, positive_or, total
 from .._method.substitution import substitute
@@ -214,7 +215,9 @@ def _step(program: Program, goal: Goal, path: Path) -> Path:
 
     # Factor. The proximal terms are relative to the sizes of the trajectory and the multipliers.
     curvature = sizes.dual / sizes.primal
-    shift = jnp.where(goal.strictly_convex, limits.rounding, limits.pivot) * sizes.slope / sizes.primal
+    shift = (
+        jnp.where(goal.strictly_convex, limits.rounding, limits.pivot) * sizes.slope / sizes.primal
+    )
     scales = positive_or(most(program.value_terms(point.z), 0)[None], sizes.primal)
     condensed = newton.condense(bounds, point, limits.pivot * scales)
     solve = _linear_solver(program, jnp.sum(condensed.weights, 0), shift, goal)
@@ -222,9 +225,11 @@ def _step(program: Program, goal: Goal, path: Path) -> Path:
     # Predict, and correct.
     kkt = residual(program.system, point.z, program.with_slope(program.b, point.multipliers))
     misses = newton.residuals(bounds, point, kkt, program.values(point.z))
-    predictor = newton.direction(bounds, point, misses, condensed, solve, _excess(bounds, point))
-    excess = _corrected_excess(bounds, point, predictor)
-    step = newton.direction(bounds, point, misses, condensed, solve, excess)
+    predictor, step = twice(
+        functools.partial(newton.direction, bounds, point, misses, condensed, solve),
+        first=_excess(bounds, point),
+        then=functools.partial(_corrected_excess, bounds, point),
+    )
     length = newton.step_length(bounds, point, step, _TO_BOUNDARY)
     moved, predicted = point.moved(step, length), point.moved(predictor, 1)
 

@@ -99,7 +99,9 @@ def _barrier_holds(program: Program, task: Task, z: Table) -> Flag:
         return jnp.array(True)
     bound, trajectory = bounds.finite_bound, largest(z[:, : program.system.stages.d])
     moved = jnp.abs(bound - both_sides(program.values(z)) - task.centre.s)
-    allowed = jnp.minimum(limits.error**0.5 * task.centre.s, limits.error * (task.centre.s + trajectory))
+    allowed = jnp.minimum(
+        limits.error**0.5 * task.centre.s, limits.error * (task.centre.s + trajectory)
+    )
     is_near = moved <= allowed + limits.rounding * (jnp.abs(bound) + trajectory)
     return jnp.all(~bounds.has_barrier | task.with_barrier & (is_near | (bound >= bounds.far)))
 

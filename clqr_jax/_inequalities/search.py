@@ -235,7 +235,9 @@ def search(program: Program, options: Options, warm: Candidate | None, max_iter:
     answer = Answer(nothing[0], path.point.s, Outcome(nothing[1], verdict))
     end = iterate(
         lambda was: _step(program, options, start, guess, max_iter, was),
-        Search(schedule, path, polished, answer, start.is_strictly_convex, jnp.int32(0), verdict.final),
+        Search(
+            schedule, path, polished, answer, start.is_strictly_convex, jnp.int32(0), verdict.final
+        ),
         lambda now: now.done,
     )
     z, verdict = end.answer.outcome
