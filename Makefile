@@ -4,13 +4,17 @@ VENV ?= .venv
 RUN := $(VENV)/bin/python
 EXAMPLE := sed -n '/^```python/,/^```$$/{/^```/!p}' README.md
 
-.PHONY: demo test test-accelerator test-oldest test-example lint notebooks bench bench-all clean
+.PHONY: demo test test-optimised test-accelerator test-oldest lint notebooks bench bench-all clean
 
 demo: $(VENV)/.core
 	$(RUN) -m clqr_jax
 
 test: $(VENV)/.test
 	$(RUN) -m pytest -n 2 --dist loadfile
+
+# The program that users get: `make test` turns XLA's optimiser off.
+test-optimised: $(VENV)/.test
+	CLQR_TEST_OPTIMISED=1 $(RUN) -m pytest -n 2 -m core
 
 # The program that a GPU gets, run on the CPU.
 test-accelerator: $(VENV)/.test
@@ -23,13 +27,6 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet --no-compile -c .venv-oldest/pins.txt -e '.[test]'
 	$(EXAMPLE) | .venv-oldest/bin/python -
 	.venv-oldest/bin/python -m pytest -n 2 -m core
-
-# The README's example on one JAX release, with XLA's optimiser on.
-JAX ?= 0.12.0
-test-example:
-	$(PYTHON) -m venv .venv-example
-	.venv-example/bin/python -m pip install --quiet --no-compile -e . jax==$(JAX) jaxlib==$(JAX)
-	$(EXAMPLE) | .venv-example/bin/python -
 
 lint: $(VENV)/.lint $(VENV)/.bench
 	$(RUN) -m ruff check .
@@ -47,7 +44,7 @@ bench-all: $(VENV)/.bench
 	$(RUN) -m benchmarks
 
 clean:
-	rm -rf $(VENV) .venv-oldest .venv-example .cache .mypy_cache .pytest_cache .ruff_cache benchmarks/results
+	rm -rf $(VENV) .venv-oldest .cache .mypy_cache .pytest_cache .ruff_cache benchmarks/results
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

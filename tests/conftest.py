@@ -5,9 +5,11 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
-_FLAGS = ["--xla_backend_optimization_level=0"]
-if version("jaxlib").startswith("0.10."):
-    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+_FLAGS = []
+if not os.environ.get("CLQR_TEST_OPTIMISED"):
+    _FLAGS.append("--xla_backend_optimization_level=0")
+    if version("jaxlib").startswith("0.10."):
+        _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 
 gc.set_threshold(200_000)  # Tracing makes millions of objects that stay alive.
 

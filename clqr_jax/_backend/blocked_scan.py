@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .control import scan, select
 from .plan import Plan
-from .products import entry, mul, pad_to
+from .products import entry, mul
 from .sharding import vary_together
 
 T = TypeVar("T")
@@ -36,7 +36,12 @@ def _length(tree: PyTree) -> int:
 
 
 def _pad(tree: T, length: int) -> T:
-    return jax.tree.map(lambda leaf: pad_to(leaf, length), tree)
+    """Repeat the first entry. Zeros might be no valid operand."""
+
+    def padded(leaf: Array) -> Array:
+        return jnp.concatenate([leaf, jnp.repeat(leaf[:1], length - len(leaf), axis=0)])
+
+    return jax.tree.map(padded, tree)
 
 
 def prepend(first: Array, rest: Array) -> Array:

@@ -1,10 +1,14 @@
 """JAX's own conventions: export, the x64 context, and the platform that code is compiled for."""
 
+import functools
+import inspect
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
+from jax.experimental import checkify
 from problems import assert_close, make, problem, regular
 
 import clqr_jax as clqr
@@ -81,3 +85,31 @@ def test_float64_is_refused_for_a_tpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     with pytest.raises(TypeError, match=r"float64.*TPU"):
         jax.jit(lambda p: clqr.solve(p).x).trace(problem(SMALL))
+
+
+@pytest.mark.parametrize("bounds", [None, (-0.5, 0.5)])
+def test_checkify_finds_no_nan(bounds):
+    p = clqr.Problem(A=1, B=1, Q=1, R=1, x0=2, horizon=90, E_N=1, u_bounds=bounds)
+    solve = functools.partial(clqr.solve, method="parallel", throw=False, rescue=False)
+    error, solution = checkify.checkify(solve, checkify.nan_checks)(p)
+    assert solution.ok and error.get() is None
+
+
+@pytest.mark.parametrize("bounds", [None, (-0.1, 0.1)])
+def test_no_implicit_transfer(bounds):
+    p = jax.device_put(problem(make(horizon=3, sizes=(2, 2, 0, 0, 0))).replace(u_bounds=bounds))
+    with jax.transfer_guard("disallow"):
+        solution = clqr.solve(p)
+    assert solution.ok
+
+
+def test_the_source_of_public_classes_can_be_inspected():
+    for cls in clqr.Problem, clqr.Solution, clqr.Status, clqr.learning.QuadraticCost:
+        assert f"class {cls.__name__}(" in inspect.getsource(cls)
+
+
+def test_fast_math_is_warned_of(monkeypatch):
+    clqr.solve(problem(SMALL))
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
+    with pytest.warns(RuntimeWarning, match="fast math"):
+        clqr.solve(problem(SMALL))

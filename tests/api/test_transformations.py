@@ -1,5 +1,7 @@
 """The solver inside JAX's transformations."""
 
+import contextlib
+
 import chex
 import equinox as eqx
 import jax
@@ -146,3 +148,34 @@ def test_building_blocks_trace_under_jit_and_vmap():
     for i, f in enumerate(members):
         assert np.abs(f["E_N"] @ projected[i] + f["e_N"]).max() < 1e-12
         assert_close(k[i, 0], reference.solve(f | {"x0": np.zeros(2)})[1][0])
+
+
+def test_a_factorization_in_a_differentiated_pytree_and_as_a_carry():
+    f = small()
+    p = problem(f)
+
+    def after_two_steps(inputs):
+        def step(carry, _):
+            x, factorization = carry
+            solution = clqr.solve(inputs[0].replace(x0=x), factorization=factorization)
+            return (solution.x[1], clqr.factor(inputs[0])), None
+
+        return jax.lax.scan(step, (p.x0, inputs[1]), length=2)[0][0].sum()
+
+    x = f["x0"]
+    for _ in range(2):
+        x = reference.solve_kkt(f | {"x0": x, "R": (1 + 1e-30j) * f["R"]})[0][1]
+    slopes = eqx.filter_grad(after_two_steps)((p, clqr.factor(p)))
+    assert np.vdot(slopes[0].R, f["R"]) == pytest.approx(x.sum().imag * 1e30)
+    assert not any(np.any(leaf) for leaf in jax.tree.leaves(slopes[1]))
+
+
+def test_a_failure_in_a_tiny_scan_is_never_taken_for_an_answer():
+    """JAX may drop a callback's exception there."""
+    concave = clqr.Problem(A=1, B=1, R=-1, x0=1, horizon=1)
+
+    def step(x, _):
+        return clqr.solve(concave.replace(x0=x), rescue=False).x[1], None
+
+    with contextlib.suppress(RuntimeError, ValueError):
+        assert np.isnan(jax.lax.scan(step, concave.x0, length=2)[0]).all()

@@ -1,0 +1,107 @@
+"""The rules that revise an active set, order the search, and turn its end into a status."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from clqr_jax import Status
+from clqr_jax._accuracy.verdict import Verdict
+from clqr_jax._inequalities import interior_point as ip
+from clqr_jax._inequalities.polish import Polish
+from clqr_jax._inequalities.program import Inequalities, both_sides
+from clqr_jax._inequalities.review import Margins, Review, revised
+from clqr_jax._inequalities.search import DIAGNOSIS, GUESS, PATH, PHASE_ONE, Schedule, judge
+from clqr_jax._model.active_set import ACTIVE, INACTIVE, VIOLATED
+from clqr_jax._model.bounds import Limits
+
+YES, NO = jnp.array(True), jnp.array(False)
+
+
+def entry(value, dtype=float):
+    return jnp.full((1, 1), value, dtype)
+
+
+@pytest.mark.parametrize(
+    ("penalties", "activity", "value", "multiplier", "expected"),
+    [
+        (None, INACTIVE, 0.5, 0, INACTIVE),
+        (None, INACTIVE, 1 + 1e-7, 0, INACTIVE),
+        (None, INACTIVE, 1.1, 0, ACTIVE),
+        (None, INACTIVE, -1.1, 0, -ACTIVE),
+        (None, ACTIVE, 1, 2, ACTIVE),
+        (None, ACTIVE, 1, -2, INACTIVE),
+        (None, -ACTIVE, -1, -2, -ACTIVE),
+        ((3, 0), ACTIVE, 1, 2, ACTIVE),
+        ((3, 0), ACTIVE, 1, 4, VIOLATED),
+        ((3, 0), VIOLATED, 0.9, 0, ACTIVE),
+        ((0, 5), INACTIVE, -1.1, 0, -VIOLATED),
+        ((0, 5), VIOLATED, 0.9, 0, INACTIVE),
+        ((0, 1e9), VIOLATED, 1 - 1e-7, 0, INACTIVE),
+    ],
+)
+def test_revising_a_value_between_minus_one_and_one(
+    penalties, activity, value, multiplier, expected
+):
+    soft = (None, None) if penalties is None else map(entry, penalties)
+    bounds = Inequalities(Limits(entry(-1), entry(1), *soft), entry(False, bool), None)
+    excess, margins = both_sides(entry(value)) - bounds.bound, Margins(entry(1e-6), entry(1e-6))
+    found = revised(bounds, entry(activity, np.int32), excess, entry(multiplier), entry(1), margins)
+    assert found == expected
+
+
+def verdict_of(status, has_minimiser, residual=0.0):
+    return Verdict(status.code, np.int32(2), jnp.array(residual), 0, YES, has_minimiser, NO, NO, NO)
+
+
+def judged(
+    source, status=Status.SOLVED, optimal=True, ending=ip.CONVERGED, strictly=False, **changes
+):
+    seen = {"weak": False, "touches": False, "residual": 0.0, "candidate": ACTIVE} | changes
+    review = Review(*[None] * 5, jnp.array(seen["touches"]), entry(seen["weak"], bool))
+    optimal, candidate = jnp.array(optimal), entry(seen["candidate"], np.int32)
+    found = Polish(None, verdict_of(status, optimal, seen["residual"]), review, optimal, 1, YES)
+    end = judge(source, ending, candidate, found, YES, jnp.array(strictly))
+    return Status(int(end.status)) if end.final else None
+
+
+def test_what_a_candidate_proves():
+    assert judged(GUESS) == judged(PATH) == Status.SOLVED
+    assert judged(GUESS, optimal=False) is None
+    assert judged(PATH, optimal=False, ending=ip.LIMIT) == Status.ITERATION_LIMIT
+
+
+def test_a_bound_without_force_leaves_uniqueness_in_doubt():
+    assert judged(GUESS, weak=True) is None
+    assert judged(PATH, weak=True, candidate=INACTIVE) is None
+    assert judged(PATH, weak=True) == judged(GUESS, weak=True, strictly=True) == Status.SOLVED
+
+
+def test_many_minimisers_need_room_and_no_slope():
+    assert judged(PATH, Status.SINGULAR) == Status.SINGULAR
+    assert judged(GUESS, Status.SINGULAR) is None
+    assert judged(PATH, Status.SINGULAR, touches=True) is None
+    assert judged(PATH, Status.SINGULAR, residual=1e-12) is None
+    assert judged(PATH, Status.SINGULAR, optimal=False) is None
+
+
+def test_infeasibility_needs_a_certificate_or_the_equalities_alone():
+    assert judged(PATH, Status.INFEASIBLE, optimal=False) is None
+    assert judged(DIAGNOSIS, Status.INFEASIBLE, optimal=False) == Status.INFEASIBLE
+    for source in PATH, PHASE_ONE:
+        assert judged(source, optimal=False, ending=ip.INFEASIBLE) == Status.INFEASIBLE
+
+
+def sources(solved, stalled, rescue):
+    schedule, steps = Schedule(YES, NO, NO, jnp.int32(0), NO), []
+    while not schedule.is_exhausted(rescue):
+        steps.append(int(schedule.source))
+        schedule = schedule.after(verdict_of(Status.INACCURATE, NO), solved, stalled)
+    return steps
+
+
+def test_the_order_of_the_search():
+    assert sources(YES, NO, rescue=False) == [GUESS, *[PATH] * 4]
+    assert sources(YES, NO, rescue=True) == [GUESS, *[PATH] * 8]
+    assert sources(NO, YES, rescue=True) == [GUESS, PATH, DIAGNOSIS, PATH]
+    diagnosing = Schedule(NO, YES, NO, jnp.int32(0), NO)
+    assert diagnosing.after(verdict_of(Status.NOT_CONVEX, NO), NO, NO).source == PHASE_ONE
