@@ -96,6 +96,14 @@ def _solve(f: Factorization, data: Data, request: Request, options: Options) -> 
     return report(f.scaled, rhs, solve_checked(f, rhs, request, options.rescue), options.unique)
 
 
+def _factor_and_solve(
+    given: tuple[Matrices, Factorization | None], data: Data, options: Options
+) -> tuple[Factorization, Report]:
+    matrices, old = given
+    f = factorize(matrices, options.tolerances) if old is None else reuse(old, matrices)
+    return f, _solve(f, data, Request(options.tol), options)
+
+
 @jax.jit
 def assemble(problem: Problem, plan: Plan) -> tuple[Matrices, Data]:
     """Return K and b. Outside `jit`, only this and the `Solution` are compiled for each horizon."""
@@ -107,13 +115,9 @@ def solve_problem(problem: Problem, basis: Plans | Factorization, options: Optio
     """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable."""
 
     def solve(own: Plan | Factorization) -> tuple[Factorization, tuple[Solution, Index]]:
-        if isinstance(own, Factorization):
-            matrices, data = assemble(problem, own.plan)
-            f = reuse(own, matrices)
-        else:
-            matrices, data = assemble(problem, own)
-            f = factorize(matrices, options.tolerances)
-        found = f.plan.call(_solve, f, data, Request(options.tol), options)
+        old, plan = (own, own.plan) if isinstance(own, Factorization) else (None, own)
+        matrices, data = assemble(problem, plan)
+        f, found = plan.call(_factor_and_solve, (matrices, old), data, options)
         return f, (_as_solution(found, Sizes.of(problem), options), found.solver)
 
     f, (solution, solver) = with_variant(solve, basis)

@@ -149,5 +149,9 @@ def solve_checked(
     """
     given = _Given(f, rhs, request, guess)
     first, so_far = _first_answer(given)
-    programs = [lambda *_: Outcome(first.z, so_far), _without_rescue, *[_with_rescue] * rescue]
+    programs: list = [
+        lambda *_: Outcome(first.z, so_far),
+        _without_rescue,
+        *[_with_rescue] * rescue,
+    ]
     return first_that_suffices(programs, lambda end: bool(end.verdict.final), given, first, so_far)

@@ -17,7 +17,6 @@ import numpy as np
 
 from .._backend.control import Flag, Index, select
 from .._backend.float_bits import largest, most
-from .._backend.products import total
 from .._model.kkt import Residual, Stage, Table, Window, extended_residual
 from .._model.tolerances import Real, precision
 from .check import Equations, ratio
@@ -120,12 +119,12 @@ def step(equations: Equations, was: Examination, answer: Answer) -> Examination:
         (largest(change[:, :d]), curvature, found.size),
         (was.response, was.curvature, was.first_size),
     )
-    gap = total(found.y * equations.b)
+    gap = jnp.sum(found.y * equations.b)
     dependence = Dependence(
         none_unresolved=found.size <= limits.negligible * first_size,
         cancels=found.error <= tolerance,
-        gap=ratio(gap, total(jnp.abs(found.y) * residual.terms)),
-        radius=ratio(gap, total(jnp.abs(found.product[:, :d]))),
+        gap=ratio(gap, jnp.sum(jnp.abs(found.y) * residual.terms)),
+        radius=ratio(gap, jnp.sum(jnp.abs(found.product[:, :d]))),
     )
     stalled = has_stalled(solves, (found.size, found.error), (before.size, before.error))
     done = dependence.none_unresolved | dependence.cancels | stalled | ~jnp.isfinite(found.size)

@@ -78,9 +78,7 @@ def factorize_scaled(scaled: Scaled, tolerances: RankTolerances) -> Factorizatio
 @jax.jit
 def factorize(matrices: Matrices, tolerances: RankTolerances) -> Factorization:
     """Scale and factor."""
-    return matrices.plan.call(
-        lambda given: factorize_scaled(equilibrate(given[0]), given[1]), (matrices, tolerances)
-    )
+    return factorize_scaled(equilibrate(matrices), tolerances)
 
 
 @jax.jit

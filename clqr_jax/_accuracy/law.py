@@ -151,7 +151,7 @@ def find_law(problem: Problem, plans: Plans, options: Options) -> CheckedLaw:
 
     def find(plan: Plan) -> tuple[None, CheckedLaw]:
         matrices, data = assemble(problem, plan)
-        f = factorize(matrices, options.tolerances)
+        f = plan.call(factorize, matrices, options.tolerances)
         data = data._replace(x0=np.zeros(data.x0.shape, data.x0.dtype))
         return None, _present(f, *plan.call(_find, f, data, options), Sizes.of(problem))
 

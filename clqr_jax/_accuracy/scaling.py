@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend.cpu import stored
 from .._backend.float_bits import (
     LOG_ZERO,
     OCTAVE,
@@ -62,7 +61,7 @@ def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
 
     def scale_stage(entry: tuple[Slot, tuple[Array, Array] | None]) -> tuple[Stage, Array, Array]:
         slot, (own, following) = entry[0], entry[1] or (units, units)
-        raw, real = stored(matrices.stage(slot)), matrices.is_real(slot)
+        raw, real = matrices.stage(slot), matrices.is_real(slot)
         w = jnp.where(real[:d], own, PADDING)
         by_size = row_factors(raw.constraints, w)
         by_unit = pad_to(jnp.where(real[d:], -following[m:], PADDING), len(by_size))

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from .._backend.control import count_up
-from .._backend.cpu import stored
 from .._backend.float_bits import LOG_ZERO, OCTAVE, is_zero, log, peak, whole_octaves
 from .._backend.plan import Shifted
 from .._backend.products import diagonal, pad_to
@@ -75,12 +74,12 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
 
         def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[tuple, tuple]:
             slot, cost, own, following = entry
-            links, inner = stored(log(matrices.stage(slot).constraints)), matrices.is_inner(slot)
+            links, inner = log(matrices.stage(slot).constraints), matrices.is_inner(slot)
             inflow = _inflow(links, own)
             outflow = _outflow(links[:n], jnp.where(inner, following[m:], LOG_ZERO))
             known, known_next = (_or(part, means[-1]) for part in (own, following))
             scaled = jnp.where(inner, links[:n] - known[None] + known_next[m:, None], LOG_ZERO)
-            seen = stored(jnp.vstack([scaled, cost - known, own]))
+            seen = jnp.vstack([scaled, cost - known, own])
             sums = jnp.float32(_or(seen, 0)), jnp.float32(~is_zero(seen))
             return (outflow, _outflow(links, inflow), inflow[:n]), sums
 

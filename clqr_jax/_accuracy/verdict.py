@@ -115,7 +115,7 @@ def _solved(verdict: Verdict, errors: Errors) -> Verdict:
 
 
 def after_refinement(was: Verdict, errors: Errors, passes: Flag, request: Request) -> Verdict:
-    """Accept a solution that `passes_untested`, or else keep the least backward error that fails."""
+    """Accept a solution that `passes_untested`, or else keep the least failing backward error."""
     least = ~was.final & (errors.backward > request.tol) & (errors.backward < was.residual)
     failed = was._replace(residual=jnp.where(least, errors.backward, was.residual))
     return select(passes, _solved(was, errors), failed)

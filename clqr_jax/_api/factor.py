@@ -37,7 +37,7 @@ def factor(
 @as_one_program
 def _factor(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Factorization | Variants:
     def one(plan: Plan) -> tuple[Factorization, None]:
-        return factorize(assemble(problem, plan)[0], tolerances), None
+        return plan.call(factorize, assemble(problem, plan)[0], tolerances), None
 
     return with_variant(one, plans)[0]
 

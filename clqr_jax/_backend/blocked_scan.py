@@ -89,8 +89,7 @@ def at_common_widths(compose: Callable[[T, T], Any], count: int) -> Callable[[T,
         if size == 0:
             return a
         width = min(max(1 << (size - 1).bit_length(), _NARROWEST), count // 2)
-        operands = lax.optimization_barrier(_pad((a, b), width))
-        return take(lax.optimization_barrier(vectorised(*operands)), slice(size))
+        return take(vectorised(*_pad((a, b), width)), slice(size))
 
     return padded
 

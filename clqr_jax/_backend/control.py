@@ -10,7 +10,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from .platforms import by_platform, has_one_cpu
+from .platforms import CPU, by_platform, is_alone
 from .sharding import vary_together
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ def select(condition: Flag, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
 
 
-def first_that_holds(*cases: tuple[Flag, T], otherwise: T) -> T:
+def first_that_holds(*cases: tuple[Flag, Any], otherwise: T) -> T:
     """`if`, `elif` and `else` on values: pairs of a condition and what follows from it."""
     for condition, value in reversed(cases):
         otherwise = select(condition, value, otherwise)
@@ -102,7 +102,7 @@ def repeat(
     if needed is None:
         return count_up(count, step, start)
     return by_platform(
-        lambda: count_up(count, step, start, needed if has_one_cpu() else None),
+        lambda: count_up(count, step, start, needed if is_alone(CPU) else None),
         lambda: count_up(count, step, start),
     )
 
@@ -131,7 +131,9 @@ def member_by_member(function: Callable[..., T]) -> Callable[..., T]:
         flags, is_loop = jax.tree.leaves(batched), any(jax.tree.leaves(batched[0]))
 
         def one(own: dict[int, Array]) -> T:
-            merged = structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
+            merged = jax.tree.unflatten(
+                structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)]
+            )
             return looped(*merged) if is_loop else function(*merged)
 
         stacks = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}

@@ -13,14 +13,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .control import repeat
-from .float_bits import bits, largest, most, place_of_largest
-from .products import diagonal, entry, mul, mul_leading, positive_or, row_sums
+from .float_bits import largest, most
+from .products import diagonal, entry, mul, positive_or, row_sums
 
 _UNUSED, _LEADING = -1, -2
 
 
 def _indices(count: int) -> Int[Array, " count"]:
     return lax.iota(np.int32, count)
+
+
+def _place_of_largest(values: Float[Array, " count"]) -> Int[Array, ""]:
+    return lax.argmax(jnp.abs(values), 0, np.int32)
 
 
 class Echelon(NamedTuple):
@@ -67,8 +71,8 @@ def orthonormalise(
         place = _indices(len(lengths))
         first = place >= count
         live = jnp.tile(role == _UNUSED, len(groups)) & (lengths > tol**2) & ~(first & (found > 0))
-        keys = (bits(lengths) >> 1) | first.astype(bits(lengths).dtype) << 8 * rows.itemsize - 2
-        best = place_of_largest(jnp.where(live, keys, 0))
+        wanted = live & (first | ~jnp.any(live & first))
+        best = _place_of_largest(jnp.where(wanted, lengths, 0))
         length = jnp.where(entry(live, best), jnp.sqrt(entry(lengths, best)), jnp.inf)
         row = entry(rows, jnp.where(best >= count, best - count, best))
         # A row along one axis must come out exact, and on a GPU a / a need not be 1.
@@ -80,7 +84,7 @@ def orthonormalise(
         (rows, role), found, best, pivot = state
         main = best < count
         chosen = index == jnp.where(main, best, best - count)
-        shares = mul_leading(rows, jnp.where(is_main == main, pivot[:both], 0))
+        shares = mul(rows[:, :both], jnp.where(is_main == main, pivot[:both], 0))
         shares = jnp.where(main & (role == _LEADING), 0, shares)
         rows = jnp.where(chosen[:, None], pivot[None], rows - shares[:, None] * pivot[None])
         role = jnp.where(chosen, jnp.where(main, found, _LEADING), role)
@@ -163,7 +167,7 @@ def square_root(matrix: Float[Array, "n n"], leading: int, tol: float) -> Square
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, root = state
         pivots = jnp.where((index < leading) | (k >= leading), positive_or(diagonal(rest), 0), 0)
-        best = place_of_largest(bits(pivots))
+        best = _place_of_largest(pivots)
         pivot = entry(pivots, best)
         row = entry(rest, best) * lax.rsqrt(jnp.where(pivot > tol, pivot, jnp.inf))
         return rest - row[:, None] * row[None], jnp.where(index[:, None] == k, row[None], root)
@@ -198,7 +202,7 @@ def triangularise(
         pivots, rest, inverse = state
         early = k < leading
         allowed = (column_index[:, :width] < leading) == early
-        best = place_of_largest(bits(jnp.where(allowed, rest[:, :width], 0)).ravel())
+        best = _place_of_largest(jnp.where(allowed, rest[:, :width], 0).ravel())
         i, j = lax.div(best, np.int32(width)), lax.rem(best, np.int32(width))
         row = entry(rest, i)
         top = entry(row, j)

@@ -13,11 +13,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from .cpu import is_awkward_to_reduce
+from . import platforms
+from .platforms import CPU, is_alone
 
 _FRACTION_BITS = 4
 OCTAVE = 1 << _FRACTION_BITS  # a factor of two, on the scale of `log`
 LOG_ZERO = -(1 << 24)  # stands for -inf, and leaves room to add several
+
+LONGEST_REDUCTION = 32  # On a CPU, XLA cuts a longer one into three passes that it cannot fuse.
 
 _traced_once = functools.partial(jax.jit, inline=True)
 
@@ -34,8 +37,9 @@ def bits(values: Shaped[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 def peak(values: Int[Array, "..."], axis: int | None = None, least: int = 0) -> Int[Array, "..."]:
     """Return the maximum along an axis, or along all, and at `least` this."""
+    halved = 4 * LONGEST_REDUCTION if platforms.available() == (CPU,) and is_alone(CPU) else 0
     for own in range(values.ndim) if axis is None else [axis % values.ndim]:
-        while is_awkward_to_reduce(size := values.shape[own]):
+        while LONGEST_REDUCTION < (size := values.shape[own]) <= halved:
             ends = (0, size - size // 2), (size // 2, size)
             values = lax.max(*(lax.slice_in_dim(values, *half, axis=own) for half in ends))
     return jnp.max(values, axis, initial=least)
@@ -50,16 +54,6 @@ def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     """Return the largest magnitude in the arrays, or 0 if they are empty."""
     maxima = (peak(bits(array)) for array in arrays)
     return lax.bitcast_convert_type(functools.reduce(lax.max, maxima), arrays[0].dtype)
-
-
-def place_of_largest(keys: Int[Array, " count"]) -> Int[Array, ""]:
-    """Return the index of the largest of some `bits`; of those equal but for rounding, the first.
-
-    The index takes the place of the last bits, so that one plain maximum finds it.
-    """
-    last_bits = (1 << len(keys).bit_length()) - 1
-    marked = (keys | last_bits) - lax.iota(keys.dtype, len(keys))
-    return jnp.int32(~peak(marked) & last_bits)
 
 
 @_traced_once

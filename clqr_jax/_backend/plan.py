@@ -56,10 +56,8 @@ class Plan:
     usual_rows: int | None = static_field(None)  # see `skipping_padding`
     # Loops can take their length as data, so that one compiled program serves many lengths.
     # They leave zeros in the slots beyond it.
-    used: Index | None = None
-    accelerated: bool = static_field(
-        False
-    )  # kernel launches and decisions of the host set the time
+    used: Index | np.int32 | None = None
+    accelerated: bool = static_field(False)  # kernel launches set the time
 
     @property
     def block(self) -> int:
@@ -75,7 +73,7 @@ class Plan:
         return -(-self.slots // self.block)
 
     @property
-    def count(self) -> int | Int[Array, ""]:
+    def count(self) -> Any:
         """The number of stages."""
         return self.slots if self.used is None else self.used
 

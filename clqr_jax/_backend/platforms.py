@@ -54,34 +54,23 @@ def possible(data: PyTree) -> tuple[str, ...]:
     return (CPU,) if next(iter(placed.devices())).platform == "cpu" else (ACCELERATOR,)
 
 
-def has_one_cpu() -> bool:
-    """Whether on a CPU there is no other device to wait for or to agree with."""
-    return jax.device_count("cpu") == 1
+def is_alone(kind: str) -> bool:
+    """Whether a device of this kind is alone with its data, so that no array is split over several.
 
-
-def has_nothing_but_one_cpu() -> bool:
-    """Whether every program runs on the same single CPU device."""
-    return available() == (CPU,) and has_one_cpu()
-
-
-def has_one_of_each() -> bool:
-    """Whether no platform has several devices, over which an array could be split."""
-    return jax.device_count() == 1 and (CPU not in available() or has_one_cpu())
-
-
-def has_nothing_but_several_cpus() -> bool:
-    """Whether every program runs on CPU devices, of which there are more than one."""
-    return available() == (CPU,) and not has_one_cpu()
+    It is if the process has no second one, and inside a `shard_map` over all axes.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    has_own_shard = not mesh.empty and len(mesh.manual_axes) == len(mesh.axis_names)
+    return has_own_shard or jax.device_count("cpu" if kind == CPU else None) == 1
 
 
 def warn_of_fast_math() -> None:
     """Say so if XLA has been allowed to reorder sums and to assume that there is no NaN."""
-    if re.search(
-        r"--xla_cpu_enable_fast_math(=(true|1))?(\s|$)", os.environ.get("XLA_FLAGS", ""), re.I
-    ):
+    flags = os.environ.get("XLA_FLAGS", "").lower()
+    if re.search(r"--xla_cpu_enable_fast_math(=(true|1))?(\s|$)", flags):
         warnings.warn(
-            "XLA_FLAGS enable fast math, which removes the extended precision and the tests for NaN "
-            "that clqr_jax checks its answers with. A status cannot be trusted: drop "
+            "XLA_FLAGS enable fast math, which removes the extended precision and the tests for "
+            "NaN that clqr_jax checks its answers with. A status cannot be trusted: drop "
             "--xla_cpu_enable_fast_math.",
             RuntimeWarning,
             stacklevel=3,

@@ -12,9 +12,9 @@ from jax.custom_batching import custom_vmap
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from .cpu import LONGEST_REDUCTION, stored
-from .float_bits import leading_half
-from .platforms import has_nothing_but_several_cpus, has_one_of_each
+from . import platforms
+from .float_bits import LONGEST_REDUCTION, leading_half
+from .platforms import CPU, is_alone
 
 T = TypeVar("T")
 
@@ -31,12 +31,12 @@ def _add(a: Array, b: Array) -> Array:
 
     A sum over several devices must be a plain one.
     """
-    return lax.sub(a, lax.neg(b)) if has_one_of_each() else lax.add(a, b)
+    return lax.sub(a, lax.neg(b)) if all(map(is_alone, platforms.available())) else lax.add(a, b)
 
 
 def _is_worth_fusing(a: Array, b: Array, in_a_batch: bool = False) -> bool:
     """Whether a library call costs more than it saves on so few multiplications."""
-    if has_nothing_but_several_cpus():  # XLA would see that a larger one is a sum.
+    if platforms.available() == (CPU,) and not is_alone(CPU):  # A larger sum would be plain.
         most = 0 if in_a_batch else 2**12 - 1
     else:
         most = 2**14 if in_a_batch else 2**19
@@ -59,46 +59,24 @@ def _in_pieces(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "
     return functools.reduce(lax.add, map(piece, range(0, len(b), terms)))
 
 
-def _member_of_a_batch(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
-    return _in_pieces(a, b) if _is_worth_fusing(a, b, in_a_batch=True) else dot(a, b)
-
-
 _fused_product = custom_vmap(_in_pieces)
 
 
 @_fused_product.def_vmap
 def _batched_product(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
-    if all(batched):
-        return jax.vmap(_member_of_a_batch)(a, b), True
-    own, shared = (a, b) if batched[0] else (b, a.T)
-    if own.ndim == 2 and not jax.export.is_symbolic_dim(size):
-        # Many vectors are a matrix. Fused with its neighbours, the product is not vectorised.
-        return stored(mul(*stored((own, shared)))), True
-    return jax.vmap(dot, [0 if flag else None for flag in batched])(a, b), True
+    """With one side shared, a batch of small products is one large one, for the library."""
+
+    def member(a: Array, b: Array) -> Array:
+        fused = all(batched) and _is_worth_fusing(a, b, in_a_batch=True)
+        return _in_pieces(a, b) if fused else dot(a, b)
+
+    return jax.vmap(member, [0 if flag else None for flag in batched])(a, b), True
 
 
 @functools.partial(jax.jit, inline=True)
 def mul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` for one stage's matrices and vectors, in the form that is fastest for their size."""
     return _fused_product(a, b) if _is_worth_fusing(a, b) else dot(a, b)
-
-
-@custom_vmap
-def mul_leading(a: Float[Array, "rows columns"], b: Float[Array, " leading"]) -> Array:
-    """Multiply the leading columns of `a` by `b`. The others must be finite."""
-    return mul(a[:, : len(b)], b)
-
-
-@mul_leading.def_vmap
-def _padded_product(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
-    """In a batch, a slice would be a copy, which costs more than multiplying by zeros."""
-    axes = [0 if flag else None for flag in batched]
-    return jax.vmap(lambda a, b: dot(a, pad_to(b, a.shape[1])), axes)(a, b), True
-
-
-def total(array: Float[Array, "..."]) -> Float[Array, ""]:
-    """Add up all entries, on one device without a library call."""
-    return lax.reduce(array, array.dtype.type(0), _add, range(array.ndim))
 
 
 def row_sums(matrix: Float[Array, "rows columns"]) -> Float[Array, " rows"]:
@@ -132,7 +110,6 @@ def positive_or(value: Float[Array, "..."], fallback: Array | float) -> Float[Ar
 
 def without_skew(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """Return the symmetric part, at less cost than `symmetric`, if the matrix is well scaled."""
-    matrix = stored(matrix)
     return (matrix + matrix.T) / 2
 
 
@@ -142,10 +119,8 @@ def symmetric(matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
 
 
 def diagonal(matrix: Float[Array, "*stack rows n"]) -> Float[Array, "*stack n"]:
-    """Return the diagonal as a strided slice, which XLA fuses where it cannot fuse a gather."""
-    *stack, rows, n = matrix.shape
-    flat, count = matrix.reshape(*stack, rows * n), min(rows, n)
-    return lax.slice_in_dim(flat, 0, count * n, n + 1, axis=len(stack))
+    """Return the diagonal of each matrix."""
+    return jnp.diagonal(matrix, axis1=-2, axis2=-1)
 
 
 def entry(array: Array, index: Int[Array, ""], axis: int = 0) -> Array:
@@ -172,8 +147,9 @@ def flattened(tree: T) -> tuple[Float[Array, " size"], Callable[[Array], T]]:
 
     def unflatten(vector: Array) -> T:
         parts = zip(unravel(vector), shapes, strict=True)
-        return structure.unflatten(
-            jnp.zeros_like(vector, shape=shape) if part is None else part for part, shape in parts
+        return jax.tree.unflatten(
+            structure,
+            [jnp.zeros_like(vector, shape=shape) if a is None else a for a, shape in parts],
         )
 
     return flat, unflatten

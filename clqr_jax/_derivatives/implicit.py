@@ -182,6 +182,6 @@ def differentiable_answer(inputs: Inputs, solved: Solved, reverse: bool, throw: 
     if is_traced(inputs):
         attach = _differentiable if runs_at_once(s) else _staged
         z, objective = attach(inputs, solved, reverse, throw)
-    return z if solved.active is None else _with_all_multipliers(
-        inputs, z, solved.active
-    ), objective
+    if solved.active is not None:
+        z = _with_all_multipliers(inputs, z, solved.active)
+    return z, objective

@@ -83,7 +83,8 @@ def _arrange(problem: Problem, plan: Plan, warm: Multipliers | None, tol: Real) 
         z = table.at[0, sizes.d : sizes.d + sizes.n].set(start)
         candidate = Candidate(from_multipliers(z[:, sizes.width :], limits.linear), z)
     rows, bad_start = Rows.of(problem, layout), start_violates_a_row(problem, tol)
-    return _Arranged(*assemble(problem, plan), rows, limits, candidate, bad_start)
+    matrices, data = assemble(problem, plan)
+    return _Arranged(matrices, data, rows, limits, candidate, bad_start)
 
 
 class _Found(NamedTuple):

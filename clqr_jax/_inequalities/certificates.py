@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from .._backend.control import Flag
 from .._backend.float_bits import largest
-from .._backend.products import total
 from .._model.kkt import Table, extended_residual, row_multipliers
 from .._model.tolerances import Real, precision
 from .newton import Point
@@ -31,9 +30,9 @@ def proves_infeasible(program: Program, point: Point, trajectory: Real) -> Flag:
     cancels = jnp.all(jnp.abs(left) <= limits.pivot * (terms + source))
 
     of_offsets, of_bounds = y * program.b, nu * bounds.finite_bound
-    gap = total(of_offsets) - total(of_bounds)
+    gap = jnp.sum(of_offsets) - jnp.sum(of_bounds)
     beyond_rounding = gap > limits.rounding * largest(of_offsets, of_bounds)
-    return cancels & beyond_rounding & (gap > limits.huge * trajectory * total(jnp.abs(left)))
+    return cancels & beyond_rounding & (gap > limits.huge * trajectory * jnp.sum(jnp.abs(left)))
 
 
 def proves_unbounded(program: Program, z: Table) -> Flag:
@@ -49,13 +48,13 @@ def proves_unbounded(program: Program, z: Table) -> Flag:
     flat_and_feasible = jnp.all(jnp.abs(left) <= limits.pivot * (terms + source))
 
     slope, slope_terms, stops = (
-        total(ray * program.b),
-        total(jnp.abs(ray * program.b)),
+        jnp.sum(ray * program.b),
+        jnp.sum(jnp.abs(ray * program.b)),
         bounds.present,
     )
     if bounds.limits.linear is not None:
         linear, quadratic = bounds.penalties
-        slope += total(linear * jnp.maximum(rates, 0))
+        slope += jnp.sum(linear * jnp.maximum(rates, 0))
         stops &= ~bounds.soft | (quadratic > 0)
     unblocked = ~jnp.any(stops & (rates > limits.pivot * source))
     falls = slope < -limits.pivot * jnp.maximum(

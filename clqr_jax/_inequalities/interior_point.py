@@ -17,7 +17,7 @@ from .._accuracy import regularised
 from .._accuracy.factorization import minimise
 from .._backend.control import Flag, Index, first_that_holds, iterate, select, twice, when
 from .._backend.float_bits import largest, most
-from .._backend.products import pad_to, positive_or, total
+from .._backend.products import pad_to, positive_or
 from .._method.substitution import substitute
 from .._model.active_set import ACTIVE, INACTIVE, VIOLATED, Activity
 from .._model.bounds import Entries
@@ -166,8 +166,8 @@ def _excess(bounds: Inequalities, point: Point) -> Pairs:
 
 def _gap(bounds: Inequalities, point: Point) -> Real:
     """Return the mean excess."""
-    count = total(complementary(bounds).astype(point.s.dtype))
-    return total(jnp.abs(_excess(bounds, point))) / jnp.maximum(count, 1)
+    count = jnp.sum(complementary(bounds).astype(point.s.dtype))
+    return jnp.sum(jnp.abs(_excess(bounds, point))) / jnp.maximum(count, 1)
 
 
 def _corrected_excess(bounds: Inequalities, point: Point, predictor: Point) -> Pairs:

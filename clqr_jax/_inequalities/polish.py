@@ -150,6 +150,9 @@ def polish(
     """
     first = last.review._replace(next_activity=candidate.activity, z=candidate.z)
     start = last._replace(
-        review=first, is_optimal=jnp.array(False), solves=jnp.int32(0), done=~task.request.needed
+        review=first,
+        is_optimal=jnp.array(False),
+        solves=jnp.int32(0),
+        done=jnp.logical_not(task.request.needed),
     )
     return iterate(lambda was: _step(program, options, task, was), start, lambda now: now.done)

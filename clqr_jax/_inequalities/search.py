@@ -213,7 +213,7 @@ def _step(
 def _with_negative_penalty(slot: Index, verdict: Verdict) -> Verdict:
     """Report one, unless the status is one that comes first."""
     precedes = (verdict.status == Status.NOT_FINITE) | (verdict.status == Status.INFEASIBLE)
-    concave = verdict._replace(status=Status.NOT_CONVEX.code, slot=slot, has_minimiser=np.False_)
+    concave = verdict._replace(status=Status.NOT_CONVEX.code, slot=slot, has_minimiser=slot < 0)
     return select((slot >= 0) & ~precedes, concave, verdict)
 
 

@@ -1,9 +1,9 @@
 """Soft rows and a free start, written as a problem with exact rows from a given start.
 
 With S = L L', the soft rows `row = S y` are the exact rows `row + L v = 0` with further controls v
-of cost ½ |v|². These come before u. A row of infinite variance has a control that costs nothing. A
-soft or free start is one more stage in front, and soft terminal rows are the mixed rows of one more
-stage at the end.
+of cost ½ |v|². These come before u. A row of infinite variance has a control that costs nothing.
+A soft or free start is one more stage in front, and soft terminal rows are the mixed rows of one
+more stage at the end.
 
 L has no derivative where S is singular. So L is held fixed, and the lifted problem keeps a
 softness of its own, S less S held fixed: zero in value, and unknown to the solver, it carries the
@@ -186,7 +186,7 @@ def _noise(S: Float[Array, "*N rows rows"], missing: Bool[Array, "*N rows"]) -> 
     rounding, eye = precision(S.dtype).rounding, np.eye(len(S), dtype=bool)
     root, rest = square_root(jnp.where(eye & missing[None], 1, symmetric(S)), 0, rounding)
     good, is_free = rest <= len(S) * rounding, jnp.any(missing[None] & (root != 0), 1)
-    cost = (eye & ~is_free[None]).astype(S.dtype)
+    cost = jnp.asarray(eye & ~is_free[None], S.dtype)
     return _Noise(jnp.where(good, root.T, jnp.nan), cost, ~good & jnp.all(jnp.isfinite(S)))
 
 
@@ -292,7 +292,8 @@ def lift(problem: Problem) -> Lifted:
     )
     lifted = Problem(
         A=stack(2, f.A, eye * (f.x0 is not None), eye), B=stack(2, B, first_B), c=stack(1, f.c),
-        Q=stack(2, f.Q), M=stack(2, _placed(f.M, (n, m), 0, extra)), R=stack(2, R, first_R, costs("terminal")),
+        Q=stack(2, f.Q), M=stack(2, _placed(f.M, (n, m), 0, extra)),
+        R=stack(2, R, first_R, costs("terminal")),
         q=stack(1, f.q), r=stack(1, _placed(f.r, (m,), extra)), Q_N=f.Q_N, q_N=f.q_N,
         C=mixed(f.C, f.E[..., :moved, :], f.E_N[:closing], n, at=((0,),) * 3),
         D=mixed(D, L["state"], L["terminal"], m, at=((0,), (state_column,), (0,))),

@@ -6,9 +6,10 @@ from typing import Literal
 import jax
 import numpy as np
 
+from .._backend import platforms
 from .._backend.dispatch import runs_at_once
 from .._backend.plan import Plan
-from .._backend.platforms import ACCELERATOR, Variants, available, has_one_cpu, possible
+from .._backend.platforms import ACCELERATOR, CPU, Variants, is_alone, possible
 from .assembly import Sizes
 from .problem import Problem
 
@@ -42,7 +43,7 @@ def _for_accelerator(problem: Problem, method: Method) -> Plan:
 def _for_cpu(problem: Problem, method: Method, looped: bool, may_share: bool) -> Plan:
     sizes = Sizes.of(problem)
     count = sizes.N + 2
-    if method == "parallel" or not looped or not has_one_cpu():
+    if method == "parallel" or not looped or not is_alone(CPU):
         return Plan(count, method == "parallel")
     skips = sizes.bounds is None and sizes.n - sizes.s >= _WORTH_SKIPPING
     usual_rows = sizes.s if skips else None
@@ -67,6 +68,6 @@ def choose_plan(
         _for_accelerator(problem, method)
         if kind == ACCELERATOR
         else _for_cpu(problem, method, looped, may_share=not in_any_context)
-        for kind in (available() if in_any_context else possible(problem))
+        for kind in (platforms.available() if in_any_context else possible(problem))
     ]
     return plans[0] if len(plans) == 1 else Variants(*plans)

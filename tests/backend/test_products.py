@@ -1,11 +1,13 @@
 """Every form of a product or a sum must agree with NumPy's. Small integers make them exact."""
 
+from fractions import Fraction
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from clqr_jax._backend.products import mul, mul_leading, row_sums, total
+from clqr_jax._backend.products import extended_sum, mul, row_sums
 
 
 def integers(*shape):
@@ -32,13 +34,20 @@ def test_products_alone_and_with_either_side_in_a_batch(terms, rows, columns):
     assert_array_equal([both[1], left[1], right[1]], [a[1] @ b[1], a[1] @ b[0], a[0] @ b[1]])
 
 
-def test_leading_columns():
-    a, b = integers(2, 3, 5), integers(2, 4)
-    assert_array_equal(jax.vmap(mul_leading)(a, b), np.einsum("kij,kj->ki", a[..., :4], b))
-
-
 @pytest.mark.parametrize("columns", [0, 1, 32, 33])
 def test_sums(columns):
     matrix = integers(3, columns)
     assert_array_equal(jax.jit(row_sums)(matrix), matrix.sum(axis=1))
-    assert total(matrix) == matrix.sum()
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_extended_residual_keeps_digits_that_cancel(dtype):
+    """An optimiser that reorders sums, or simplifies (a + b) - a, would lose them."""
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((2, 12, 50)).astype(dtype)
+    a[-1], b[-1] = -np.sum(a[:-1] * b[:-1], 0), 1
+    exact = np.vectorize(lambda value: Fraction(float(value)))
+    found, terms = jax.jit(extended_sum)(a, b)
+    error = np.asarray(found, float) - np.sum(exact(a) * exact(b), 0).astype(float)
+    assert np.all(np.abs(error) < 4 * np.finfo(dtype).eps ** 1.5 * np.asarray(terms))
