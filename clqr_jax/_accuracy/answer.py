@@ -46,6 +46,8 @@ class Solved(NamedTuple):
     factorization: Factorization | Variants
     options: Options
     solver: Index  # the one that passed the check
+    # Not read off the status: Optimistix runs a derivative on zeros in place of all of this.
+    is_unique: Flag
     active: ActiveSet | None = None
 
 
@@ -114,26 +116,24 @@ def assemble(problem: Problem, plan: Plan) -> tuple[Matrices, Data]:
 def solve_problem(problem: Problem, basis: Plans | Factorization, options: Options) -> Solved:
     """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable."""
 
-    def solve(own: Plan | Factorization) -> tuple[Factorization, tuple[Solution, Index]]:
+    def solve(own: Plan | Factorization) -> tuple[Factorization, tuple]:
         old, plan = (own, own.plan) if isinstance(own, Factorization) else (None, own)
         matrices, data = assemble(problem, plan)
         f, found = plan.call(_factor_and_solve, (matrices, old), data, options)
-        return f, (_as_solution(found, Sizes.of(problem), options), found.solver)
+        return f, (_as_solution(found, Sizes.of(problem), options), found.solver, found.is_unique)
 
-    f, (solution, solver) = with_variant(solve, basis)
-    return Solved(solution, f, options, solver)
+    f, (solution, solver, is_unique) = with_variant(solve, basis)
+    return Solved(solution, f, options, solver, is_unique)
 
 
-@jax.jit
-def _derivative_data(solution: Solution, rhs: Variables, sizes: Sizes, plan: Plan) -> tuple:
-    return as_data(rhs, sizes, plan), solution.unique
+_as_data = jax.jit(as_data)
 
 
 @jax.jit
-def _as_derivative(found: Report, solution: Solution, rhs: Variables, sizes: Sizes) -> tuple:
-    status = jnp.where(solution.unique, found.status, Status.SOLVED.code)
-    if solution._unique is not None:
-        undefined = solution.ok & ~solution.unique & (largest(*jax.tree.leaves(rhs)) != 0)
+def _as_derivative(found: Report, needed: Flag, s: Solution, rhs: Variables, sizes: Sizes) -> tuple:
+    status = jnp.where(needed, found.status, Status.SOLVED.code)
+    if s._unique is not None:
+        undefined = s.ok & ~needed & (largest(*jax.tree.leaves(rhs)) != 0)
         status = jnp.where(undefined, Status.SINGULAR.code, status)
     return as_variables(jnp.where(status == Status.SOLVED, found.z, np.nan), sizes), status
 
@@ -145,12 +145,12 @@ def solve_derivative(solved: Solved, rhs: Variables, sizes: Sizes) -> tuple[Vari
     Returns dz and its own status. Unless that is `SOLVED`, dz is NaN. A minimiser that is one of
     many has no derivative.
     """
-    solution, options = solved.solution, solved.options
+    options, needed = solved.options, solved.is_unique
 
     def solve(f: Factorization) -> tuple[None, tuple]:
-        data, needed = _derivative_data(solution, rhs, sizes, f.plan)
+        data = _as_data(rhs, sizes, f.plan)
         request = Request(options.tol, needed, derivative=np.True_, first_solver=solved.solver)
         found = f.plan.call(_solve, f, data, request, dataclasses.replace(options, unique=True))
-        return None, _as_derivative(found, solution, rhs, sizes)
+        return None, _as_derivative(found, needed, solved.solution, rhs, sizes)
 
     return with_variant(solve, solved.factorization)[1]

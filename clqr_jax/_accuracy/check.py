@@ -61,7 +61,7 @@ def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag
     system, limits = equations.system, precision(z.dtype)
     m, n, d = system.stages.m, system.stages.n, system.stages.d
     trajectory = jnp.clip(largest(peaks[:d]), 1, limits.huge)
-    floor = jnp.where(system.stages.is_primal, trajectory, jnp.maximum(largest(peaks), 1))
+    floor = jnp.where(system.stages.is_primal, trajectory, largest(peaks[d:], trajectory))
     floor *= limits.negligible / limits.rounding
     rounding_share = limits.rounding / jnp.maximum(equations.tol, limits.rounding)
 

@@ -13,7 +13,6 @@ from .._backend.float_bits import largest
 from .._backend.plan import Plan
 from .._method import parallel, sequential
 from .._method.elimination import Elimination
-from .._method.riccati import Pivots
 from .._method.substitution import Factors
 from .._model.assembly import Matrices, Sizes
 from .._model.kkt import System
@@ -51,27 +50,21 @@ def eliminate(system: System, tolerances: RankTolerances) -> tuple[Elimination, 
     return _method(system).eliminate_all(system, tolerances)
 
 
-def _convexity(pivots: Pivots) -> tuple[Flag, Real]:
-    """Return whether the pivots are clearly positive, and the least of them."""
-    inverse = largest(pivots.compliance)
-    least = 1 / jnp.maximum(inverse, jnp.finfo(inverse.dtype).tiny)
-    # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
-    return least > precision(least.dtype).rounding * largest(pivots.size), least
-
-
 def minimise(system: System, eliminations: Elimination) -> tuple[Factors, Flag, Real]:
     """Run the Riccati pass. Return the factors, whether the cost is convex, and the least pivot."""
     minimisers, pivots, consistent = _method(system).minimise_all(system, eliminations)
-    convex, least = _convexity(pivots)
+    inverse = largest(pivots.compliance)
+    least = 1 / jnp.maximum(inverse, jnp.finfo(inverse.dtype).tiny)
+    # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
+    convex = least > precision(least.dtype).rounding * largest(pivots.size)
     return Factors.of(eliminations.record, minimisers, system.plan), convex & consistent, least
 
 
 def factorize_scaled(scaled: Scaled, tolerances: RankTolerances) -> Factorization:
-    """Eliminate and minimise."""
-    system = scaled.system
-    eliminations, minimisers, pivots, consistent = _method(system).factor_all(system, tolerances)
-    factors = Factors.of(eliminations.record, minimisers, system.plan)
-    (convex, least), weak = _convexity(pivots), jnp.any(eliminations.weak)
+    """Eliminate and minimise. `substitute` then solves with the result's `factors`."""
+    eliminations, consistent = eliminate(scaled.system, tolerances)
+    factors, convex, least = minimise(scaled.system, eliminations)
+    weak = jnp.any(eliminations.weak)
     return Factorization(scaled, factors, convex & consistent, least, weak, tolerances.dependent)
 
 

@@ -25,10 +25,10 @@ from .._backend.float_bits import (
     scale,
     whole_octaves,
 )
-from .._backend.plan import INDEX, Shifted
+from .._backend.plan import Shifted
 from .._backend.products import pad_to
 from .._model.assembly import Data, Matrices, Slot
-from .._model.kkt import Stage, System, Table
+from .._model.kkt import Stage, System, Table, last_slot
 from .units import find_units
 
 PADDING = 2 * LOG_ZERO  # in D, for what is no variable of the problem; a zero row has LOG_ZERO
@@ -108,22 +108,14 @@ class RightHandSide(NamedTuple):
 def scale_data(scaled: Scaled, data: Data, least: Array | None = None) -> RightHandSide:
     """Scale a right-hand side, by at `least` this β, and note what is plainly wrong with it."""
     (system, D, finite), dtype = scaled, data.table.dtype
-    slots, d, n = system.plan.slots, system.stages.d, system.stages.n
-
-    def inspect(entry: tuple[Array, Array, Array, Array]) -> Array:
-        slot, row, factors, finite = entry
-        sizes = log(row)
-        not_finite = ~(finite & is_finite(sizes, dtype))
-        contradictory = (factors == LOG_ZERO) & ~is_zero(sizes)
-        places = jnp.where(not_finite, slots - slot, 0), jnp.where(contradictory, slot + 1, 0)
-        return jnp.stack([sizes + factors, *places])
-
-    found = system.plan.max(inspect, (INDEX, data.table, D, finite), 3, D.shape[1])
-    size, from_end, contradictory = jnp.max(found, 1)
-    size, of_x0, units = whole_octaves(size), log(data.x0), D[0, d : d + n]
+    d, n, in_use = system.stages.d, system.stages.n, system.plan.in_use
+    sizes, of_x0, units = log(data.table), log(data.x0), D[0, d : d + n]
+    size = whole_octaves(peak(sizes + D, least=LOG_ZERO))
     beta = jnp.maximum(jnp.max(of_x0 + units), size if least is None else jnp.maximum(size, least))
     beta = jnp.where(is_zero(beta), 0, whole_octaves(beta))
     shared = scale(data.table, D - jnp.where(is_zero(size), 0, size))
-    not_finite = jnp.where(from_end > 0, slots - from_end, -1)
-    flaws = Flaws(jnp.where(jnp.all(is_finite(of_x0, dtype)), not_finite, 0), contradictory - 1)
+    from_end = last_slot((in_use & ~(finite[:, None] & is_finite(sizes, dtype)))[::-1])
+    first = jnp.where(from_end < 0, -1, len(D) - 1 - from_end)
+    first = jnp.where(jnp.all(is_finite(of_x0, dtype)), first, 0)
+    flaws = Flaws(first, last_slot((D == LOG_ZERO) & ~is_zero(sizes)))
     return RightHandSide(shared, exp(size - beta, dtype), scale(data.x0, units - beta), beta, flaws)

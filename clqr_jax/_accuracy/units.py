@@ -85,7 +85,7 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
 
         stages = matrices.slots, costs, weights, Shifted(weights, 1)
         nothing = (np.zeros((n + 2, m + n), np.float32),) * 2
-        flows, (sums, counts) = plan.map_and_fold(at_stage, stages, nothing, "sum")
+        flows, (sums, counts) = plan.map_and_sum(at_stage, stages, nothing)
         outflow, by_rows, inflow = flows
         inflow = jnp.pad(inflow[:-1], ((1, 0), (m, 0)), constant_values=LOG_ZERO)
         inflow, outflow = _or(inflow, outflow), _or(outflow, inflow)

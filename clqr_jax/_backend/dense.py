@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .control import repeat
-from .float_bits import largest, most
+from .float_bits import largest, most, place_of_largest
 from .products import diagonal, entry, mul, positive_or, row_sums
 
 _UNUSED, _LEADING = -1, -2
@@ -21,10 +21,6 @@ _UNUSED, _LEADING = -1, -2
 
 def _indices(count: int) -> Int[Array, " count"]:
     return lax.iota(np.int32, count)
-
-
-def _place_of_largest(values: Float[Array, " count"]) -> Int[Array, ""]:
-    return lax.argmax(jnp.abs(values), 0, np.int32)
 
 
 class Echelon(NamedTuple):
@@ -72,7 +68,7 @@ def orthonormalise(
         first = place >= count
         live = jnp.tile(role == _UNUSED, len(groups)) & (lengths > tol**2) & ~(first & (found > 0))
         wanted = live & (first | ~jnp.any(live & first))
-        best = _place_of_largest(jnp.where(wanted, lengths, 0))
+        best = place_of_largest(jnp.where(wanted, lengths, 0))
         length = jnp.where(entry(live, best), jnp.sqrt(entry(lengths, best)), jnp.inf)
         row = entry(rows, jnp.where(best >= count, best - count, best))
         # A row along one axis must come out exact, and on a GPU a / a need not be 1.
@@ -167,7 +163,7 @@ def square_root(matrix: Float[Array, "n n"], leading: int, tol: float) -> Square
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, root = state
         pivots = jnp.where((index < leading) | (k >= leading), positive_or(diagonal(rest), 0), 0)
-        best = _place_of_largest(pivots)
+        best = place_of_largest(pivots)
         pivot = entry(pivots, best)
         row = entry(rest, best) * lax.rsqrt(jnp.where(pivot > tol, pivot, jnp.inf))
         return rest - row[:, None] * row[None], jnp.where(index[:, None] == k, row[None], root)
@@ -202,7 +198,7 @@ def triangularise(
         pivots, rest, inverse = state
         early = k < leading
         allowed = (column_index[:, :width] < leading) == early
-        best = _place_of_largest(jnp.where(allowed, rest[:, :width], 0).ravel())
+        best = place_of_largest(jnp.where(allowed, rest[:, :width], 0).ravel())
         i, j = lax.div(best, np.int32(width)), lax.rem(best, np.int32(width))
         row = entry(rest, i)
         top = entry(row, j)

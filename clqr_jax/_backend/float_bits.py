@@ -56,6 +56,15 @@ def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     return lax.bitcast_convert_type(functools.reduce(lax.max, maxima), arrays[0].dtype)
 
 
+def place_of_largest(values: Float[Array, " count"]) -> Int[Array, ""]:
+    """Return the index of the largest magnitude; of those equal but for rounding, the first.
+
+    `jnp.argmax` fails to compile if float64 was enabled only while tracing.
+    """
+    keys, last_bits = bits(values), (1 << len(values).bit_length()) - 1
+    return jnp.int32(~peak((keys | last_bits) - lax.iota(keys.dtype, len(keys))) & last_bits)
+
+
 @_traced_once
 def log(values: Float[Array, "*shape"]) -> Int[Array, "*shape"]:
     """Return OCTAVE · log₂|values|, less by at most a sixth of an octave, or LOG_ZERO.

@@ -12,14 +12,10 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from .control import Index, count_up, member_by_member, scan
 from .dispatch import is_traced
-from .float_bits import LOG_ZERO
 from .products import entry, pad_to
 from .sharding import vary_together
 
 T = TypeVar("T")
-
-# From this many stages on, vectorised work takes them in turns, to hold fewer intermediates.
-_MEMORY_MATTERS, _TURNS = 2**15, 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,40 +107,21 @@ class Plan:
 
     def map(self, function: Callable[[Any], T], stages: PyTree) -> T:
         """Apply a function to every stage."""
-        return self.map_and_fold(lambda stage: (function(stage), ()), stages, (), "max")[0]
+        return self.map_and_sum(lambda stage: (function(stage), ()), stages, ())[0]
 
-    def max(self, function: Callable[[Any], Array], stages: PyTree, *shape: int) -> Array:
-        """Return the maxima over all stages of a function's integers, entry by entry."""
-        least: Any = np.full(shape, LOG_ZERO, np.int32)
-        return self.map_and_fold(lambda stage: ((), function(stage)), stages, least, "max")[1]
-
-    def sum(self, function: Callable[[Any], T], stages: PyTree, start: T) -> T:
-        """Add a function's values at all stages to `start`."""
-        return self.map_and_fold(lambda stage: ((), function(stage)), stages, start, "sum")[1]
-
-    def map_and_fold(
-        self, function: Callable[[Any], tuple[Any, T]], stages: PyTree, start: T, how: str
+    def map_and_sum(
+        self, function: Callable[[Any], tuple[Any, T]], stages: PyTree, start: T
     ) -> tuple[Any, T]:
-        """Stack a function's first results, and fold its second ones by "max" or by "sum"."""
-        folds: dict[str, Any] = {"max": (jnp.maximum, jnp.max), "sum": (jnp.add, jnp.sum)}
-        join, reduction = folds[how]
+        """Stack a function's first results, and add its second ones to `start`."""
 
         def step(total: T, stage: PyTree) -> tuple[T, Any]:
             out, part = function(stage)
-            return jax.tree.map(join, total, part), out
+            return jax.tree.map(jnp.add, total, part), out
 
         if self.looped:
             return self.scan(step, start, stages)[::-1]
-        out, parts = self._vectorised(function, stages)
-        return out, jax.tree.map(lambda a, b: join(a, reduction(b, axis=0)), start, parts)
-
-    def _vectorised(self, function: Callable[[Any], T], stages: PyTree) -> T:
-        if self.slots < _MEMORY_MATTERS:
-            return jax.vmap(function, axis_size=self.slots)(self._stacked(stages))
-        width = -(-self.slots // _TURNS)
-        turn = jax.vmap(lambda t: function(jax.tree.map(lambda leaf: _at(leaf, t), stages)))
-        out = lax.map(turn, lax.iota(np.int32, _TURNS * width).reshape(_TURNS, width))
-        return jax.tree.map(lambda a: a.reshape(_TURNS * width, *a.shape[2:])[: self.slots], out)
+        out, parts = jax.vmap(function, axis_size=self.slots)(self._stacked(stages))
+        return out, jax.tree.map(lambda a, b: a + jnp.sum(b, axis=0), start, parts)
 
     def _stacked(self, stages: PyTree) -> PyTree:
         def whole(leaf: Any) -> Array:

@@ -152,7 +152,8 @@ def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Co
         )
 
     f, found = with_variant(solve, plans)
-    return Solved(_present(problem, found, options), f, options, found.report.solver, found.active)
+    solution, end = _present(problem, found, options), found.report
+    return Solved(solution, f, options, end.solver, end.is_unique, found.active)
 
 
 def _is_decided(result: tuple[Factorization, _Found]) -> bool:

@@ -26,7 +26,7 @@ from .._model.tolerances import Real, precision
 from . import newton
 from .certificates import proves_infeasible, proves_unbounded
 from .newton import Pairs, Point, complementary
-from .program import Inequalities, Program, Rows, both_sides
+from .program import Inequalities, Program, Rows, Sides, both_sides
 
 # How a run ends.
 RUNNING, CONVERGED, STALLED, INFEASIBLE, UNBOUNDED, LIMIT = map(np.int32, range(6))
@@ -140,6 +140,12 @@ class _Sizes(NamedTuple):
         return cls(primal, jnp.minimum(positive_or(slope, dual), dual), dual)
 
 
+class _Directions(NamedTuple):
+    predictor: Point  # towards the solution
+    corrected: Point  # towards the central path
+    miss: Sides  # of the bounds, which both remove
+
+
 def _linear_solver(program: Program, weights: Entries, shift: Real, goal: Goal) -> newton.Solver:
     """Factor the Newton system."""
     system = _with_weights(program, weights, shift)
@@ -185,22 +191,24 @@ def _corrected_excess(bounds: Inequalities, point: Point, predictor: Point) -> P
 
 
 def _has_converged(
-    bounds: Inequalities, point: Point, predictor: Point, miss: Array, sizes: _Sizes, level: Index
+    program: Program, point: Point, predictor: Point, miss: Array, sizes: _Sizes, level: Index
 ) -> Flag:
     """Whether the point is close enough to the solution to read the active set off."""
-    limits = precision(point.s.dtype)
+    bounds, limits = program.inequalities, precision(point.s.dtype)
     # In each pair, a full step leaves none of one member and all of the other.
     kept = 1 + predictor.slacks / positive_or(point.slacks, 1)
     doubt = jnp.minimum(jnp.abs(kept), jnp.abs(kept - 1))
     doubt = largest(jnp.where(complementary(bounds), doubt, 0))
     evident = (level == 0) & (doubt < _CLEAR)
 
+    runs_away = largest(predictor.z[:, : program.system.stages.d]) > limits.huge * sizes.primal
+
     accuracy = jnp.asarray(limits.eps ** np.array(GAP_POWERS), point.s.dtype)[level]
     feasible = largest(miss / (point.s + sizes.primal)) <= jnp.sqrt(
         jnp.maximum(accuracy, limits.eps)
     )
     small_gap = _gap(bounds, point) <= accuracy * sizes.primal * sizes.slope
-    converged = evident | feasible & small_gap & (doubt < 1)
+    converged = (evident | feasible & small_gap & (doubt < 1)) & ~runs_away
     if bounds.smoothing is None:
         return converged
     rounding = limits.rounding * (jnp.abs(bounds.finite_bound) + sizes.primal)
@@ -209,61 +217,66 @@ def _has_converged(
     return converged & ~jnp.any(bounds.has_barrier & (moving | off_centre))
 
 
-def _step(program: Program, goal: Goal, path: Path) -> Path:
-    bounds, point, limits = program.inequalities, path.point, precision(program.b.dtype)
-    sizes = _Sizes.at(program, point)
-
-    # Factor. The proximal terms are relative to the sizes of the trajectory and the multipliers.
-    curvature = sizes.dual / sizes.primal
-    shift = (
-        jnp.where(goal.strictly_convex, limits.rounding, limits.pivot) * sizes.slope / sizes.primal
-    )
+def _directions(program: Program, goal: Goal, point: Point, sizes: _Sizes) -> _Directions:
+    """Factor once, predict, and correct."""
+    bounds, limits = program.inequalities, precision(point.z.dtype)
+    # Proximal terms keep the Newton system regular. A penalty that is paid makes the multipliers
+    # far larger than the cost's slope, so they are no measure for these.
+    share = jnp.where(goal.strictly_convex, limits.rounding, limits.pivot)
+    shift = share * sizes.slope / sizes.primal
     scales = positive_or(most(program.value_terms(point.z), 0)[None], sizes.primal)
     condensed = newton.condense(bounds, point, limits.pivot * scales)
     solve = _linear_solver(program, jnp.sum(condensed.weights, 0), shift, goal)
 
-    # Predict, and correct.
     kkt = residual(program.system, point.z, program.with_slope(program.b, point.multipliers))
     misses = newton.residuals(bounds, point, kkt, program.values(point.z))
-    predictor, step = twice(
+    predictor, corrected = twice(
         functools.partial(newton.direction, bounds, point, misses, condensed, solve),
         first=_excess(bounds, point),
         then=functools.partial(_corrected_excess, bounds, point),
     )
-    length = newton.step_length(bounds, point, step, _TO_BOUNDARY)
+    return _Directions(predictor, corrected, misses.primal)
+
+
+def _step(program: Program, goal: Goal, path: Path) -> Path:
+    point, limits, no = path.point, precision(program.b.dtype), jnp.array(False)
+    sizes = _Sizes.at(program, point)
+    predictor, step, miss = _directions(program, goal, point, sizes)
+    length = newton.step_length(program.inequalities, point, step, _TO_BOUNDARY)
     moved, predicted = point.moved(step, length), point.moved(predictor, 1)
 
-    # Test the point before the step, whose predictor is at hand. On an infeasible problem the steps
-    # get ever shorter, and the predicted multipliers explode.
+    # The tests are of the point before the step, whose predictor is at hand.
     finite = jnp.isfinite(largest(step.z, step.slacks, step.duals))
-    converged = finite & _has_converged(bounds, point, predictor, misses.primal, sizes, goal.level)
+    converged = finite & _has_converged(program, point, predictor, miss, sizes, goal.level)
+
+    # On an infeasible problem the multipliers explode, and on an unbounded one the trajectory.
     explodes = largest(predicted.nu) > limits.huge * sizes.dual
     infeasible = when(
-        explodes | (curvature > limits.huge),
+        explodes | (sizes.dual > limits.huge * sizes.primal),
         lambda: proves_infeasible(program, select(explodes, predicted, point), sizes.primal),
-        jnp.array(False),
+        no,
     )
-    diverged = sizes.primal > limits.huge / limits.pivot
-    unbounded = when(diverged, lambda: proves_unbounded(program, point.z), jnp.array(False))
+    may_fall = (sizes.primal > limits.huge) & ~goal.strictly_convex
+    unbounded = when(may_fall, lambda: proves_unbounded(program, point.z), no)
+
+    # Short steps are a stall, unless they lead to such a proof.
     is_short = (length < _SHORT) & ~explodes & (largest(moved.nu) <= 1.1 * largest(point.nu))
     short_steps = jnp.where(is_short, path.short_steps + 1, 0)
-    stalled = ~finite | diverged | (short_steps >= _MOST_SHORT) | (path.steps >= _MOST_STEPS)
+    diverged = ~finite | (sizes.primal > limits.huge / limits.pivot)
+    stalled = diverged | (short_steps >= _MOST_SHORT) | (path.steps >= _MOST_STEPS)
     ending = first_that_holds(
         (infeasible, INFEASIBLE),
         (unbounded, UNBOUNDED),
         (converged, CONVERGED),
         (stalled, STALLED),
         (path.iterations + 1 >= goal.max_iter, LIMIT),
-        otherwise=RUNNING,
+        otherwise=jnp.int32(RUNNING),
     )
-    return Path(
+    point, predicted = (
         select(converged | ~finite, point, moved),
         select(finite, predicted, path.predicted),
-        jnp.asarray(ending),
-        path.iterations + 1,
-        path.steps + 1,
-        short_steps,
     )
+    return Path(point, predicted, ending, path.iterations + 1, path.steps + 1, short_steps)
 
 
 def run(program: Program, path: Path, goal: Goal) -> Path:

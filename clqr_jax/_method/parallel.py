@@ -47,7 +47,7 @@ def _costs_to_go(system: System, eliminations: Elimination) -> Float[Array, "blo
         return borrowed
 
     def extend(later: Interval, entry: tuple[Stage, Elimination]) -> tuple[Interval, None]:
-        return later.extend(entry[0].cost, entry[1]), None
+        return later.extend(*entry), None
 
     start = jax.vmap(Interval.empty)(borrowed)
     totals, _ = sweep(system.plan, extend, start, (system.stages, eliminations), reverse=True)
@@ -61,22 +61,8 @@ def minimise_all(
     system: System, eliminations: Elimination
 ) -> tuple[Minimiser, Pivots, Bool[Array, ""]]:
     """Run the Riccati recursion in every block, and tell whether the blocks' ends meet."""
-
-    def step(P_next: Array, entry: tuple[Stage, Elimination]) -> tuple[Array, tuple]:
-        P, *kept = riccati_step(entry[0].cost, entry[1], P_next)
-        return P, tuple(kept)
-
     entering = _costs_to_go(system, eliminations)
     leaving, (minimisers, pivots) = sweep(
-        system.plan, step, entering, (system.stages, eliminations), reverse=True
+        system.plan, riccati_step, entering, (system.stages, eliminations), reverse=True
     )
     return minimisers, pivots, _agree(leaving[1:], entering[:-1])
-
-
-def factor_all(
-    system: System, tolerances: RankTolerances
-) -> tuple[Elimination, Minimiser, Pivots, Bool[Array, ""]]:
-    """Do one after the other."""
-    eliminations, consistent = eliminate_all(system, tolerances)
-    minimisers, pivots, meeting = minimise_all(system, eliminations)
-    return eliminations, minimisers, pivots, consistent & meeting

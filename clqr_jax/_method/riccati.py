@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._backend.dense import gauss, safe_reciprocal, solve_square
 from .._backend.float_bits import largest
 from .._backend.products import diagonal, mul, positive_or, without_skew
+from .._model.kkt import Stage
 from .elimination import Elimination
 
 
@@ -32,20 +33,13 @@ class Pivots(NamedTuple):
     size: Float[Array, ""]  # of the terms that were added up to P
 
 
-class Step(NamedTuple):
-    """One step of the recursion."""
-
-    P: Float[Array, "n n"]
-    minimiser: Minimiser
-    pivots: Pivots
-
-
 def riccati_step(
-    cost: Float[Array, "d d"], elimination: Elimination, P_next: Float[Array, "n n"]
-) -> Step:
+    P_next: Float[Array, "n n"], entry: tuple[Stage, Elimination]
+) -> tuple[Float[Array, "n n"], tuple[Minimiser, Pivots]]:
     """Minimise the stage's cost and the cost-to-go over the free controls."""
-    F, (m, _), dtype = elimination.record.dynamics, elimination.controls.shape, cost.dtype
-    W = cost + mul(F.T, mul(P_next, F))
+    stage, elimination = entry
+    F, m, dtype = elimination.record.dynamics, stage.m, P_next.dtype
+    W = stage.cost + mul(F.T, mul(P_next, F))
     R, M, Q = W[:m, :m], W[:m, m:], W[m:, m:]
     free, Y = jnp.eye(m, dtype=dtype), jnp.zeros_like(M)
     stiffness, eps = positive_or(largest(R), 1), float(jnp.finfo(dtype).eps)
@@ -61,11 +55,9 @@ def riccati_step(
     weighted = weights[:, None] * half
     lengths = jnp.sum(root**2, axis=1)
     compliances = jnp.where(diagonal(triangle) > eps * stiffness, lengths * weights, jnp.inf)
-    return Step(
-        P=without_skew(Q - mul(half.T, weighted)),
-        minimiser=Minimiser(P_next, W[:m], Y - mul(root.T, weighted), root, weights),
-        pivots=Pivots(largest(compliances), largest(jnp.concatenate([diagonal(W), diagonal(Q)]))),
-    )
+    minimiser = Minimiser(P_next, W[:m], Y - mul(root.T, weighted), root, weights)
+    pivots = Pivots(largest(compliances), largest(jnp.concatenate([diagonal(W), diagonal(Q)])))
+    return without_skew(Q - mul(half.T, weighted)), (minimiser, pivots)
 
 
 def feedforward(minimiser: Minimiser, slope: Float[Array, " d"]) -> tuple[Array, Array]:
@@ -90,10 +82,9 @@ class Interval(NamedTuple):
         """The interval of no stages that charges ½ x'P x."""
         return cls(jnp.eye(len(P), dtype=P.dtype), jnp.zeros_like(P), P)
 
-    def extend(self, cost: Float[Array, "d d"], elimination: Elimination) -> "Interval":
+    def extend(self, stage: Stage, elimination: Elimination) -> "Interval":
         """Put one stage in front, which costs a Riccati step and no general solve."""
-        P, control, _ = riccati_step(cost, elimination, self.P)
-        m = len(control.K)
+        m, (P, (control, _)) = stage.m, riccati_step(self.P, (stage, elimination))
         moved = mul(self.A, elimination.record.dynamics)
         effect = mul(control.root, moved[:, :m].T)
         C = self.C + mul(effect.T, control.weights[:, None] * effect)

@@ -183,7 +183,6 @@ def objective(system: System, data: Table, z: Table) -> Float[Array, ""]:
     def cost(entry: tuple[Stage, Row, Row]) -> Array:
         stage, slope, row = entry
         w = row[: stage.d]
-        return (mul(w, stage.cost) / 2 + slope[: stage.d]) * w
+        return mul(mul(w, stage.cost) / 2 + slope[: stage.d], w)
 
-    zero = jnp.zeros(system.stages.d, z.dtype)
-    return jnp.sum(system.plan.sum(cost, (system.stages, data, z), zero))
+    return jnp.sum(system.plan.map(cost, (system.stages, data, z)))

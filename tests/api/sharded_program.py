@@ -14,7 +14,7 @@ from jax.sharding import PartitionSpec as P
 from problems import assert_close, make, problem
 
 import clqr_jax as clqr
-from clqr_jax._backend.products import mul, total
+from clqr_jax._backend.products import mul
 from clqr_jax.learning import QuadraticCost, fit
 
 SPLIT = P("devices")
@@ -158,10 +158,10 @@ def horizon():
 
 
 def sums_across_devices():
-    """The interior-point method adds along a split horizon, and a product along split states."""
+    """A product adds along split states."""
     split, values = NamedSharding(mesh_of(), SPLIT), np.arange(8.0)
     parts = jax.device_put(values, split)
-    assert (jax.jit(total)(parts), jax.jit(mul)(parts, parts)) == (values.sum(), values @ values)
+    assert jax.jit(mul)(parts, parts) == values @ values
 
 
 def two_processes(port, index):

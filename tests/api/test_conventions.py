@@ -87,10 +87,10 @@ def test_float64_is_refused_for_a_tpu(monkeypatch):
         jax.jit(lambda p: clqr.solve(p).x).trace(problem(SMALL))
 
 
-@pytest.mark.parametrize("bounds", [None, (-0.5, 0.5)])
-def test_checkify_finds_no_nan(bounds):
+@pytest.mark.parametrize(("method", "bounds"), [("parallel", None), ("sequential", (-0.5, 0.5))])
+def test_checkify_finds_no_nan(method, bounds):
     p = clqr.Problem(A=1, B=1, Q=1, R=1, x0=2, horizon=90, E_N=1, u_bounds=bounds)
-    solve = functools.partial(clqr.solve, method="parallel", throw=False, rescue=False)
+    solve = functools.partial(clqr.solve, method=method, throw=False, rescue=False)
     error, solution = checkify.checkify(solve, checkify.nan_checks)(p)
     assert solution.ok and error.get() is None
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from clqr_jax._backend.float_bits import OCTAVE, log, most, scale, unscale
+from clqr_jax._backend.float_bits import OCTAVE, log, most, place_of_largest, scale, unscale
 
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
 VALUES = [[-0.0, 0, 0], [-3, 2, 1e-30], [1, -np.inf, 5], [np.inf, -np.nan, 1], [np.nan, 7, 0]]
@@ -24,6 +24,12 @@ def test_maxima_of_long_axes_miss_no_entry(length):
     values = 1 + np.diag(np.arange(1.0, length + 1))
     for axis in 0, -1, None:
         assert_array_equal(most(jnp.asarray(values), axis), values.max(axis))
+
+
+@both_dtypes
+def test_place_of_largest(dtype):
+    for values, place in ([0, 0, 0, 0], 0), ([1, -4, 4, 2], 1), ([1, 1, 1, 1.0001], 3):
+        assert place_of_largest(jnp.array(values, dtype)) == place
 
 
 @both_dtypes

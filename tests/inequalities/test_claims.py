@@ -86,11 +86,8 @@ def test_many_minimisers_without_bounds_and_a_cost_without_a_floor():
     plan = clqr.solve(free, unique=False)
     assert plan.ok and not plan.unique
     assert_close([plan.objective, plan.u.sum()], [3.0, 3.0])
-    for bounds in None, (-np.inf, np.inf), (None, 1):
-        falling = store("float64", TIED).replace(u_bounds=bounds and clqr.Bounds(*bounds))
-        if bounds == (None, 1):  # Selling for ever at the dearest hour needs no buyer.
-            falling = falling.replace(E_N=np.zeros((1, 1)), e_N=np.zeros(1))
-        assert clqr.solve(falling, unique=False, throw=False).status == Status.SINGULAR
+    falling = store("float64", TIED).replace(u_bounds=None)
+    assert clqr.solve(falling, unique=False, throw=False).status == Status.SINGULAR
 
 
 @DTYPES
@@ -158,3 +155,20 @@ def test_infeasibility_comes_before_a_fault_of_the_cost():
     p = store("float64", TIED).replace(R=-1)
     assert clqr.solve(p, throw=False).status == Status.NOT_CONVEX
     assert clqr.solve(p.replace(e_N=-7), throw=False).status == Status.INFEASIBLE
+
+
+def test_small_linear_programs_end_as_they_do_for_highs():
+    """Most of them are unbounded, and a trajectory on its way to infinity must not pass."""
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        price, amount = rng.integers(-1, 4, 6).astype(float), rng.uniform(0, 8)
+        lower, upper = np.where(rng.random((2, 6)) < 0.3, [[-np.inf], [np.inf]], [[0], [1]])
+        p = store("float64", price).replace(e_N=-amount, u_bounds=(lower[:, None], upper[:, None]))
+        found = clqr.solve(p, unique=False, throw=False)
+        limits, options = np.c_[lower, upper], {"presolve": False}
+        known = scipy.optimize.linprog(
+            price, None, None, [[1] * 6], amount, limits, options=options
+        )
+        expected = {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.SINGULAR}[known.status]
+        assert found.status == expected, seed
+        assert found.objective == pytest.approx(known.fun if found.ok else 0, abs=1e-8)
