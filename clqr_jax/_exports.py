@@ -30,7 +30,9 @@ def _to_bytes(cls: type, aux: Any) -> bytes:
 
 
 def _from_bytes(cls: type, written: bytes) -> Any:
-    values = dict.fromkeys(_fields(cls, static=False)) | json.loads(written)
+    # A static field that an earlier release did not write has its default.
+    defaults = {field.name: field.default for field in dataclasses.fields(cls)}
+    values = defaults | dict.fromkeys(_fields(cls, static=False)) | json.loads(written)
     if sizes := values.get("stage_sizes"):
         values["stage_sizes"] = StageSizes(**{name: tuple(v) for name, v in sizes.items()})
     module: Any = object.__new__(cls)

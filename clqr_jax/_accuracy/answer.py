@@ -65,7 +65,7 @@ class Report(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=3)
 def report(scaled: Scaled, rhs: RightHandSide, outcome: Outcome, unique: bool) -> Report:
-    """Undo the scaling. A failure leaves zeros, and an answer beyond the dtype's range is one."""
+    """Undo the scaling. A failure leaves zeros or the last iterate, and overflow is a failure."""
     verdict, nowhere = outcome.verdict, jnp.int32(-1)
     accepted = verdict.is_solved if unique else verdict.has_minimiser
     z, b = outcome.z, rhs.table(scaled.system.stages.d)

@@ -45,8 +45,8 @@ class _Given(NamedTuple):
 
     def passes(self, state: Refinement, solver: Index) -> Flag:
         """Whether a solution needs no examination."""
-        weak = self.f.dropped_weak | (solver != ELIMINATION)
-        return verdict.passes_untested(state.errors, state.first_error, weak, self.request)
+        suspect = self.f.dropped_weak | (solver != ELIMINATION)
+        return verdict.passes_untested(state.errors, state.first_error, suspect, self.request)
 
     def judged(self, was: Verdict, state: Refinement) -> Verdict:
         """Add what refinement alone shows to a verdict."""
@@ -63,7 +63,7 @@ def _first_answer(given: _Given) -> tuple[Refinement, Verdict]:
         residual = extended_residual(f.scaled.system, guess, given.equations.b)
         z = guess + substitute(f.factors, residual.value)
     first = refinement.from_first_answer(given.equations, z, f.least_pivot)
-    return first, given.judged(verdict.on_data(rhs.flaws, f.is_convex, request), first)
+    return first, given.judged(verdict.on_data(rhs.flaws, f.can_eliminate, request), first)
 
 
 @jax.jit
@@ -105,14 +105,14 @@ def _refine_and_examine(
         residual = extended_residual(equations.system, refined.z, equations.b)
         b = jnp.where(refined.done, conditioning.question(seen, residual), residual.value)
         change, curvature = _solve_by(f, was, b)
-        answer = conditioning.Answer(change, curvature, residual, f.dependent_tol)
+        reply = conditioning.Reply(change, curvature, residual, f.dependent_tol)
         return (
             when(
                 ~refined.done,
                 lambda: refinement.step(equations, refined, change, penalised),
                 refined,
             ),
-            when(refined.done, lambda: conditioning.step(equations, seen, answer), seen),
+            when(refined.done, lambda: conditioning.step(equations, seen, reply), seen),
         )
 
     def done(state: tuple[Refinement, Examination]) -> Flag:
@@ -149,6 +149,7 @@ def solve_checked(
     """
     given = _Given(f, rhs, request, guess)
     first, so_far = _first_answer(given)
+    # These are alternatives: each starts from `first`, and does all that the earlier ones do.
     programs: list = [
         lambda *_: Outcome(first.z, so_far),
         _without_rescue,

@@ -5,7 +5,7 @@ constraints G w + g = 0 unresolved, by dropping or by penalising them. That is h
 they depend on the others, which multipliers y with G'y = 0 prove. If g'y is not zero too, then y
 proves that the constraints contradict each other (Farkas).
 
-Both take linear solves, which the caller does: it solves for the `question`, and hands the answer
+Both take linear solves, which the caller does: it solves for the `question`, and hands the reply
 to `step`. The first is the probe. The others project the residual onto those multipliers that the
 solver cannot find.
 """
@@ -33,7 +33,7 @@ class Dependence(NamedTuple):
     radius: Real  # |g'y| / |G'y|₁: every feasible trajectory has an entry that large
 
 
-class Multipliers(NamedTuple):
+class Combination(NamedTuple):
     """A candidate for y."""
 
     y: Table
@@ -48,13 +48,13 @@ class Examination(NamedTuple):
     response: Real  # the largest change of a state or control in the probe
     curvature: Curvature
     dependence: Dependence
-    multipliers: Multipliers
+    combination: Combination
     first_size: Real
     solves: Index
     done: Flag
 
 
-class Answer(NamedTuple):
+class Reply(NamedTuple):
     """The solution for a `question`, and what it is judged by."""
 
     change: Table
@@ -75,7 +75,7 @@ def rounding_noise(terms: Table) -> Table:
     return eps * (terms + eps) * (jnp.int32(key).astype(terms.dtype) * 2.0**-31)
 
 
-def _measure(equations: Equations, z: Table) -> Multipliers:
+def _measure(equations: Equations, z: Table) -> Combination:
     """Take the multipliers of z, and find how well they cancel.
 
     Where y has died away, rounding from elsewhere swamps it. So each equation counts by the largest
@@ -92,26 +92,26 @@ def _measure(equations: Equations, z: Table) -> Multipliers:
 
     sizes = system.plan.map(largest_appearing, (system.stages, Window.over(y)))
     errors, size = sizes * ratio(product[:, :d], terms[:, :d]), largest(sizes)
-    return Multipliers(y, product, size, ratio(largest(errors), size))
+    return Combination(y, product, size, ratio(largest(errors), size))
 
 
 def start(like: Table) -> Examination:
     """Return the state before any solve."""
     zero, no = jnp.zeros((), like.dtype), jnp.array(False)
-    nothing = Dependence(no, no, zero, zero), Multipliers(like, like, zero, zero)
+    nothing = Dependence(no, no, zero, zero), Combination(like, like, zero, zero)
     return Examination(zero, Curvature.positive(), *nothing, zero, jnp.int32(0), no)
 
 
 def question(state: Examination, residual: Residual) -> Table:
     """Return the b of the next K z + b = 0 to solve."""
-    return jnp.where(state.solves == 0, rounding_noise(residual.terms), state.multipliers.product)
+    return jnp.where(state.solves == 0, rounding_noise(residual.terms), state.combination.product)
 
 
-def step(equations: Equations, was: Examination, answer: Answer) -> Examination:
+def step(equations: Equations, was: Examination, reply: Reply) -> Examination:
     """Note the probe's result and start from the noisy residual, or else project once more."""
-    change, curvature, residual, tolerance = answer
+    change, curvature, residual, tolerance = reply
     d, limits = equations.system.stages.d, precision(change.dtype)
-    probed, before, solves = was.solves == 0, was.multipliers, was.solves + 1
+    probed, before, solves = was.solves == 0, was.combination, was.solves + 1
     noisy = residual.value + rounding_noise(residual.terms)
     found = _measure(equations, jnp.where(probed, noisy, before.y + change))
     response, curvature, first_size = select(

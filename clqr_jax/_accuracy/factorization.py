@@ -25,7 +25,7 @@ class Factorization(eqx.Module):
 
     scaled: Scaled
     factors: Factors
-    is_convex: Flag  # the pivots are positive beyond rounding, and belong to these matrices
+    can_eliminate: Flag  # the pivots are positive beyond rounding, and belong to these matrices
     least_pivot: Real
     dropped_weak: Flag  # a row was dropped for being small, although its terms did not cancel
     dependent_tol: Real  # see `RankTolerances`
@@ -89,4 +89,4 @@ def reuse(old: Factorization, matrices: Matrices) -> Factorization:
 
     stages = old.scaled.system.stages.columns, new.system.stages.columns
     same = ~jnp.any(matrices.plan.map(differ, stages))
-    return dataclasses.replace(old, scaled=new, is_convex=old.is_convex & same)
+    return dataclasses.replace(old, scaled=new, can_eliminate=old.can_eliminate & same)

@@ -19,11 +19,13 @@ from .scaling import Flaws
 
 # The rescue's weights are eps to minus these powers. At ½ rounding in a redundant row moves
 # nothing. Heavier weights resolve weaker directions, and the last suits indefinite costs, whose
-# part outside the square root loses the weight's square.
+# part outside the square root loses the weight's square. Put a new one between the first and the
+# last: a guess at an active set gets only the first, and the last decides on `SINGULAR`.
 WEIGHT_POWERS = (1 / 2, 3 / 4, 3 / 2, 1 / 3)
 ELIMINATION, FIRST_RESCUE, LAST_RESCUE = map(np.int32, (0, 1, len(WEIGHT_POWERS)))
 
-_MARGIN = 8  # the factor by which two estimates must differ to be told apart
+_MARGIN = 8  # the factor by which a size must differ from an estimate to be told from it
+NO_RESIDUAL = 1.0  # stands for none: no backward error is larger
 
 
 def rescue_weight(solver: Index, dtype: np.dtype) -> Real:
@@ -63,7 +65,7 @@ class Verdict(NamedTuple):
     final: Flag
     has_minimiser: Flag  # some solution has passed the check, if not as the only one
     always_flat: Flag  # every weight so far has met zero curvature
-    large_from_first: Flag  # the lightest weight already led to a trajectory beyond the data
+    large_from_first: Flag  # the first weight already led to a trajectory beyond the data
     weak_controls: Flag  # some solver has steered by controls of very small effect
 
     @property
@@ -84,7 +86,7 @@ def on_data(flaws: Flaws, can_eliminate: Flag, request: Request) -> Verdict:
     solver = jnp.maximum(request.first_solver, jnp.where(can_eliminate, ELIMINATION, FIRST_RESCUE))
     no = jnp.array(False)
     return Verdict(
-        status, slot, jnp.ones_like(request.tol), solver,
+        status, slot, jnp.full_like(request.tol, NO_RESIDUAL), solver,
         final=not_finite | contradictory | ~request.needed,
         has_minimiser=no, always_flat=~no, large_from_first=no, weak_controls=no,
     )  # fmt: skip
@@ -96,15 +98,14 @@ def _is_accurate(errors: Errors, first_error: Real, request: Request) -> Flag:
     return (errors.backward <= request.tol) & (errors.forward <= allowed) & first_passes
 
 
-def passes_untested(
-    errors: Errors, first_error: Real, dropped_weak: Flag, request: Request
-) -> Flag:
-    """Whether a solution by elimination needs neither the probe nor the test of dependence.
+def passes_untested(errors: Errors, first_error: Real, suspect: Flag, request: Request) -> Flag:
+    """Whether a solution needs neither the probe nor the test of dependence.
 
-    The error of the first answer is itself a sample of what rounding can do.
+    A `suspect` solver has dropped or penalised rows that may matter. The error of the first answer
+    is itself a sample of what rounding can do.
     """
     well_conditioned = first_error <= forward_tolerance(request.tol)
-    return _is_accurate(errors, first_error, request) & well_conditioned & ~dropped_weak
+    return _is_accurate(errors, first_error, request) & well_conditioned & ~suspect
 
 
 def _solved(verdict: Verdict, errors: Errors) -> Verdict:
@@ -126,7 +127,8 @@ def _shows_weak_controls(found: Evidence, solver: Index, large_from_first: Flag)
 
     That is the work of weak controls, which no certificate tells from none. But the solver's own
     rounding acts as a control of gain eps, which moves the trajectory by eps times the square of
-    the weight. What that explains counts only if the lightest weight agreed.
+    the weight. What that explains counts only if the first weight agreed. A weight of 1 / eps or
+    more would explain any size, and so does a size at which the data are lost to rounding.
     """
     size = found.errors.trajectory
     limits, weight = precision(size.dtype), rescue_weight(solver, size.dtype)
@@ -164,8 +166,10 @@ def judge(was: Verdict, found: Evidence, request: Request) -> Verdict:
     large_from_first = was.large_from_first | (was.solver == FIRST_RESCUE) & (size > _MARGIN)
     weak_controls = was.weak_controls | _shows_weak_controls(found, was.solver, large_from_first)
     was_infeasible = was.status == Status.INFEASIBLE
+    # A claim, unlike a derivative, must rule out far more than the trajectory that was found.
     infeasible = was_infeasible | _contradicts(found, size**2)
     infeasible &= ~weak_controls & ~request.derivative & ~has_minimiser
+    # This one has a feasible point, which refutes an earlier certificate.
     not_convex = resolved & stationary & (errors.violated_slot < 0) & (concave_slot >= 0)
     always_flat = was.always_flat & (~is_rescue | (flat_slot >= 0) & (concave_slot < 0))
     singular = resolved & always_flat & is_rescue & is_last

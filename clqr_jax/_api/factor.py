@@ -27,7 +27,7 @@ def factor(
     problem = of_one_dtype(lax.stop_gradient(problem))
     problem = lift(problem).problem if needs_lifting(problem) else problem
     tolerances = RankTolerances.read(rank_tol, problem.A.dtype)
-    # One program for every platform, so that the result has the same structure in and out of `jit`.
+    # Factors for every platform, so that the result has the same structure in and out of `jit`.
     found = _factor(problem, choose_plan(problem, method, in_any_context=True), tolerances)
     if isinstance(found, Variants):
         found = dataclasses.replace(found.accelerator, for_cpu=found.cpu)

@@ -12,19 +12,25 @@ from jaxtyping import Array, Float
 
 from .._accuracy.answer import Options, solve_problem
 from .._accuracy.factorization import Factorization
-from .._backend.control import Index
-from .._backend.dispatch import as_one_program, is_traced
+from .._backend.dispatch import is_traced
 from .._backend.platforms import warn_of_fast_math
 from .._backend.sharding import partitioned_by_compiler
 from .._derivatives.implicit import Inputs, differentiable_answer
-from .._inequalities.bounded_solve import Controls, solve_bounded, start_violates_a_row
+from .._inequalities.bounded_solve import Controls, solve_bounded
+from .._inequalities.start_row import blame_start
 from .._model.assembly import of_one_dtype
 from .._model.lagrangian import Variables
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
-from .._model.problem import Problem, check_single, layout_of, refuse
+from .._model.problem import (
+    Problem,
+    check_single,
+    has_exact_start,
+    layout_of,
+    refuse,
+)
 from .._model.solution import Multipliers, Solution
-from .._model.status import START_VIOLATES_A_ROW, Status, raise_on_failure
+from .._model.status import raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
 from .factor import unwrap
 from .kkt_residual import read_solution
@@ -56,14 +62,14 @@ def solve(
             on an accelerator.
         autodiff: "reverse" supports `grad`, `jacrev` and `hessian`; "forward" supports `jvp`
             and `jacfwd` as well.
-        throw: Whether a failure raises. If not, a failed solve has zero values and zero
+        throw: Whether a failure raises. If not, a failed solve has finite values and zero
             derivatives, and `status` says why.
         rank_tol: The relative length below which a row counts as dependent on others.
         tol: The backward error up to which an answer is accepted.
         factorization: The result of `factor` for a problem with the same matrices. It has
             already fixed `method` and `rank_tol`.
         rescue: False leaves the rarely needed work out of the compiled program. A problem that
-            needs it is then `INACCURATE`, whatever the cause.
+            needs it is then `INACCURATE`, even if the rescue would name another cause.
         warm_start: An earlier solution, such as `solution.shifted()`, whose active bounds are
             tried first. It never changes the answer.
         max_iter: The most iterations to spend on finding the active bounds.
@@ -103,20 +109,14 @@ def solve(
     status, stage = solved.solution.status, solved.solution.failed_stage
     if lifting is not None:
         z, status, stage = _lower(lifting, stated, indefinite, z, status, stage)
+    cause = stage
+    if fixed.G_x is not None and has_exact_start(stated) and stated.horizon:
+        status, stage, cause = blame_start(fixed, options.tol, status, stage)
     solution = dataclasses.replace(
         solved.solution, x=z.x, u=z.u, objective=objective, multipliers=z.multipliers,
         status=status, failed_stage=stage, _smoothed=kappa is not None,
     )  # fmt: skip
-    if not throw:
-        return solution
-    cause = stage if fixed.G_x is None else _cause(fixed, solved.options, solution)
-    return raise_on_failure(solution, status, cause)
-
-
-@as_one_program
-def _cause(problem: Problem, options: Options, solution: Solution) -> Index:
-    by_start = (solution.status == Status.INFEASIBLE) & start_violates_a_row(problem, options.tol)
-    return jnp.where(by_start, START_VIOLATES_A_ROW, solution.failed_stage)
+    return raise_on_failure(solution, status, cause) if throw else solution
 
 
 def _read_max_iter(max_iter: Any) -> Any:

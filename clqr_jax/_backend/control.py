@@ -40,18 +40,6 @@ def when(needed: Flag, work: Callable[[], T], otherwise: T) -> T:
     )
 
 
-def twice(function: Callable[[Any], T], first: Any, then: Callable[[T], Any]) -> tuple[T, T]:
-    """Return `a = function(first)` and `function(then(a))`, with the function compiled once."""
-    function = jax.jit(function, inline=True)
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), function.eval_shape(first))
-
-    def trip(index: Index, state: tuple[Any, T, T]) -> tuple[Any, T, T]:
-        result = function(state[0])
-        return lax.cond(index == 0, lambda: then(result), lambda: state[0]), state[2], result
-
-    return count_up(2, trip, (first, blank, blank))[1:]
-
-
 def iterate(step: Callable[[T], T], start: T, done: Callable[[T], Flag]) -> T:
     """Repeat a step until the state is done."""
     return lax.while_loop(

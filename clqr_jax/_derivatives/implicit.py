@@ -54,12 +54,14 @@ def _equations(inputs: Inputs, z: Variables, active: ActiveSet | None) -> Answer
 
 
 def _respond(
-    throw: bool, inputs: Inputs, solved: Solved, z: Variables, rhs: Variables
+    throw: bool, inputs: Inputs, solved: Solved, z: Variables, rhs: Variables, forward: bool
 ) -> Variables:
     """Solve K dz + rhs = 0, in a way that JAX can transpose and differentiate again."""
 
     def solve(right: Variables) -> Variables:
         dz, status = solve_derivative(solved, right, Sizes.of(inputs.problem))
+        if forward and not solved.options.unique:  # Perhaps only the objective's tangent is used.
+            status = jnp.where(solved.is_unique, status, Status.SOLVED.code)
         return raise_on_failure(dz, status, None) if throw else dz
 
     if runs_at_once(inputs, solved.solution, rhs):
@@ -105,7 +107,7 @@ def _push_forward(throw: bool, primals: tuple, tangents: tuple) -> tuple[Answer,
     inputs, solved = primals
     z, objective = _with_tangents(throw, inputs, solved)
     rhs, slope = _tangent_rhs(inputs, tangents[0], z, solved.active, solved.solution.status)
-    return (z, objective), (_respond(throw, inputs, solved, z, rhs), slope)
+    return (z, objective), (_respond(throw, inputs, solved, z, rhs, forward=True), slope)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -148,7 +150,7 @@ def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Inputs, No
     given = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
     adjoint, on_objective = _with_zeros(given, (z, solved.solution.objective))
     if jax.tree.leaves(given[0]):
-        adjoint = _respond(throw, inputs, solved, z, adjoint)
+        adjoint = _respond(throw, inputs, solved, z, adjoint, forward=False)
     on = adjoint, on_objective
     return _onto_fields(inputs, z, solved.active, on, solved.solution.status), None
 

@@ -10,18 +10,17 @@ import numpy as np
 
 from .._accuracy.answer import Options, Report, Solved, as_solution, assemble, report
 from .._accuracy.factorization import Factorization
-from .._backend.control import Flag, Index
+from .._backend.control import Index
 from .._backend.dispatch import first_that_suffices, in_parts
 from .._backend.float_bits import scale, unscale
 from .._backend.plan import Plan
 from .._backend.platforms import with_variant
-from .._backend.products import dot
 from .._model.active_set import INACTIVE, ActiveSet, from_multipliers, terms_of
 from .._model.assembly import Data, Matrices, Sizes, as_data
 from .._model.bounds import Limits
 from .._model.lagrangian import Variables, bound_cost, bounded_values, required_layout
 from .._model.method_choice import Plans
-from .._model.problem import Problem, has_exact_start, limits_of
+from .._model.problem import Problem, limits_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status
 from .._model.tolerances import Real, precision
@@ -39,28 +38,6 @@ class Controls(NamedTuple):
     warm_start: Multipliers | None
 
 
-@jax.jit
-def start_violates_a_row(problem: Problem, tol: Real) -> Flag:
-    """Whether a given x0 misses a hard general bound of stage 0 that no control takes part in."""
-    if (
-        problem.G_x is None
-        or problem.x0 is None
-        or not has_exact_start(problem)
-        or not problem.horizon
-    ):
-        return jnp.array(False)
-    layout, m = required_layout(problem), problem.B.shape[-1]
-    G, limits = Rows.of(problem, layout).G[1], limits_of(problem, layout)
-    lower, upper, linear, _ = jax.tree.map(lambda table: table[1, layout.box :], limits)
-    x0 = problem.x0
-    if problem.stage_sizes is not None:
-        x0 = jnp.where(np.arange(len(x0)) < problem.stage_sizes.n[0], x0, 0)
-    value, terms = dot(G[:, m:], x0), dot(jnp.abs(G[:, m:]), jnp.abs(x0))
-    misses = jnp.maximum(value - upper, lower - value) > 2 * tol * terms
-    fixed = jnp.all(G[:, :m] == 0, 1) & jnp.any(G[:, m:] != 0, 1)
-    return jnp.any(misses & fixed & (linear is None or linear == np.inf))
-
-
 class _Arranged(NamedTuple):
     """A problem as tables, in its own units."""
 
@@ -69,11 +46,10 @@ class _Arranged(NamedTuple):
     rows: Rows
     limits: Limits
     warm: Candidate | None
-    bad_start: Flag
 
 
 @jax.jit
-def _arrange(problem: Problem, plan: Plan, warm: Multipliers | None, tol: Real) -> _Arranged:
+def _arrange(problem: Problem, plan: Plan, warm: Multipliers | None) -> _Arranged:
     layout, sizes, candidate = required_layout(problem), Sizes.of(problem), None
     limits = limits_of(with_cleared_bounds(problem), layout)
     if warm is not None:
@@ -82,9 +58,8 @@ def _arrange(problem: Problem, plan: Plan, warm: Multipliers | None, tol: Real) 
         table, start = as_data(Variables(x, u, warm), sizes, plan)
         z = table.at[0, sizes.d : sizes.d + sizes.n].set(start)
         candidate = Candidate(from_multipliers(z[:, sizes.width :], limits.linear), z)
-    rows, bad_start = Rows.of(problem, layout), start_violates_a_row(problem, tol)
     matrices, data = assemble(problem, plan)
-    return _Arranged(matrices, data, rows, limits, candidate, bad_start)
+    return _Arranged(matrices, data, Rows.of(problem, layout), limits, candidate)
 
 
 class _Found(NamedTuple):
@@ -95,11 +70,9 @@ class _Found(NamedTuple):
 
 @jax.jit
 def _solve(inputs: tuple[_Arranged, Options, Controls]) -> tuple[Factorization, _Found]:
-    (matrices, data, rows, limits, warm, bad_start), options, controls = inputs
+    (matrices, data, rows, limits, warm), options, controls = inputs
     program = prepare(matrices, options.tolerances, data, rows, limits, controls.smoothing)
     bounds, rhs, D = program.inequalities, program.rhs, program.scaled.D
-    slot = jnp.maximum(rhs.flaws.contradictory, jnp.where(bad_start, 1, np.int32(-1)))
-    program = program._replace(rhs=rhs._replace(flaws=rhs.flaws._replace(contradictory=slot)))
     if warm is not None:
         z = scale(warm.z, -D - rhs.beta)
         warm = warm._replace(z=jnp.where(jnp.abs(z) < precision(z.dtype).huge ** 2, z, 0))
@@ -141,11 +114,13 @@ def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Co
     """Solve a problem with bounds. The multipliers are those of the bounds that are active."""
 
     def solve(plan: Plan) -> tuple[Factorization, _Found]:
-        given = _arrange(problem, plan, controls.warm_start, options.tol)
+        given = _arrange(problem, plan, controls.warm_start)
+
+        rest = controls._replace(warm_start=None)  # That is in `given` now.
 
         def program(rescue: bool) -> Callable[[_Arranged], tuple[Factorization, _Found]]:
-            own = dataclasses.replace(options, rescue=rescue), controls._replace(warm_start=None)
-            return lambda given: plan.call(_solve, (given, *own))
+            own = dataclasses.replace(options, rescue=rescue)
+            return lambda given: plan.call(_solve, (given, own, rest))
 
         return first_that_suffices(
             [program(False), *[program(True)] * options.rescue], _is_decided, given

@@ -47,17 +47,11 @@ def proves_unbounded(program: Program, z: Table) -> Flag:
     source, rates = largest(ray[:, : stages.m]), both_sides(program.values(ray))
     flat_and_feasible = jnp.all(jnp.abs(left) <= limits.pivot * (terms + source))
 
-    slope, slope_terms, stops = (
-        jnp.sum(ray * program.b),
-        jnp.sum(jnp.abs(ray * program.b)),
-        bounds.present,
-    )
+    slope, stops = jnp.sum(ray * program.b), bounds.present
     if bounds.limits.linear is not None:
         linear, quadratic = bounds.penalties
         slope += jnp.sum(linear * jnp.maximum(rates, 0))
         stops &= ~bounds.soft | (quadratic > 0)
     unblocked = ~jnp.any(stops & (rates > limits.pivot * source))
-    falls = slope < -limits.pivot * jnp.maximum(
-        slope_terms, source * largest(program.b[:, : stages.d])
-    )
-    return flat_and_feasible & unblocked & falls
+    slope_terms = largest(jnp.sum(jnp.abs(ray * program.b)), source * program.b[:, : stages.d])
+    return flat_and_feasible & unblocked & (slope < -limits.pivot * slope_terms)

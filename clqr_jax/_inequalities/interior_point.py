@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from .._accuracy import regularised
 from .._accuracy.factorization import minimise
-from .._backend.control import Flag, Index, first_that_holds, iterate, select, twice, when
+from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
 from .._backend.float_bits import largest, most
 from .._backend.products import pad_to, positive_or
 from .._method.substitution import substitute
@@ -29,7 +29,7 @@ from .newton import Pairs, Point, complementary
 from .program import Inequalities, Program, Rows, Sides, both_sides
 
 # How a run ends.
-RUNNING, CONVERGED, STALLED, INFEASIBLE, UNBOUNDED, LIMIT = map(np.int32, range(6))
+RUNNING, CONVERGED, STALLED, PROVED_INFEASIBLE, PROVED_UNBOUNDED, LIMIT = map(np.int32, range(6))
 
 GAP_POWERS = (0.5, 0.8, 1.1, 1.4)  # A run stops at a relative gap of eps to one of these powers.
 
@@ -230,11 +230,9 @@ def _directions(program: Program, goal: Goal, point: Point, sizes: _Sizes) -> _D
 
     kkt = residual(program.system, point.z, program.with_slope(program.b, point.multipliers))
     misses = newton.residuals(bounds, point, kkt, program.values(point.z))
-    predictor, corrected = twice(
-        functools.partial(newton.direction, bounds, point, misses, condensed, solve),
-        first=_excess(bounds, point),
-        then=functools.partial(_corrected_excess, bounds, point),
-    )
+    direction = functools.partial(newton.direction, bounds, point, misses, condensed, solve)
+    predictor = direction(_excess(bounds, point))
+    corrected = direction(_corrected_excess(bounds, point, predictor))
     return _Directions(predictor, corrected, misses.primal)
 
 
@@ -265,8 +263,8 @@ def _step(program: Program, goal: Goal, path: Path) -> Path:
     diverged = ~finite | (sizes.primal > limits.huge / limits.pivot)
     stalled = diverged | (short_steps >= _MOST_SHORT) | (path.steps >= _MOST_STEPS)
     ending = first_that_holds(
-        (infeasible, INFEASIBLE),
-        (unbounded, UNBOUNDED),
+        (infeasible, PROVED_INFEASIBLE),
+        (unbounded, PROVED_UNBOUNDED),
         (converged, CONVERGED),
         (stalled, STALLED),
         (path.iterations + 1 >= goal.max_iter, LIMIT),

@@ -43,7 +43,8 @@ class Task(NamedTuple):
     centre: Point  # where a barrier is replaced by its quadratic model
     with_barrier: Flag  # whether that point is central
     # If too many bounds are active to be met, the signs of the penalised solution tell which to
-    # release. That is worth following only from a good guess.
+    # release. That is worth following only if the equalities alone can be met, and the guess comes
+    # from a gap that is small.
     follows_infeasible: Flag
 
 

@@ -84,7 +84,7 @@ class Review(NamedTuple):
     violations: Index  # the number of activities that are clearly wrong
     has_ties: Flag  # whether others are wrong by so little that it may be rounding
     touches: Flag  # whether a bound that is no equation is within a tie of its value
-    weak: Bool[Array, "slots width"]  # which bounds are active with next to no force
+    without_force: Bool[Array, "slots width"]  # which bounds are active, but barely push
 
 
 def review(program: Program, activity: Activity, z: Table, is_flat: Flag) -> Review:
@@ -110,6 +110,7 @@ def review(program: Program, activity: Activity, z: Table, is_flat: Flag) -> Rev
         limits.tie * sizes + limits.rounding * trajectory,
         limits.tie * terms + limits.rounding * largest(terms),
     )
+    # With a negative margin, a bound counts as violated as soon as it is touched.
     finest = last_bits._replace(value=jnp.where(is_flat, -tie.value, last_bits.value))
     beyond_ties, with_ties = (
         revised(bounds, activity, excess, nu, sizes, m) for m in (tie, finest)
@@ -118,7 +119,10 @@ def review(program: Program, activity: Activity, z: Table, is_flat: Flag) -> Rev
 
     side = jnp.sign(activity).astype(z.dtype)
     cap = np.inf if bounds.limits.linear is None else bounds.limits.linear
-    outward, faint = jnp.clip(side * nu, 0, cap), limits.tie * terms + limits.eps * largest(terms)
+    # This is finer than a tie, since each force that is called faint casts doubt on uniqueness.
+    faint = limits.tie * terms + limits.eps * largest(terms)
+    outward = jnp.clip(side * nu, 0, cap)
+    is_faint = jnp.minimum(outward, cap - outward) <= faint
     near = bounds.present & ~bounds.has_barrier & (jnp.abs(excess) <= tie.value[None])
     return Review(
         activity,
@@ -127,5 +131,5 @@ def review(program: Program, activity: Activity, z: Table, is_flat: Flag) -> Rev
         violations=violations,
         has_ties=jnp.any(with_ties != beyond_ties),
         touches=jnp.any(near & ~active[None]),
-        weak=active & ~bounds.is_equality & ((outward <= faint) | (outward + faint >= cap)),
+        without_force=active & ~bounds.is_equality & is_faint,
     )

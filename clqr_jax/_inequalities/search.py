@@ -16,7 +16,7 @@ import numpy as np
 
 from .._accuracy.answer import Options
 from .._accuracy.checked_solve import Outcome
-from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE, Request, Verdict, on_data
+from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE, NO_RESIDUAL, Request, Verdict, on_data
 from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
 from .._model.active_set import INACTIVE, Activity
 from .._model.kkt import Stage
@@ -31,7 +31,6 @@ from .review import admissible
 GUESS, DIAGNOSIS, PATH, PHASE_ONE = map(np.int32, range(4))  # what a step of the search tries
 
 _MOST_REVISIONS = 4  # of one candidate
-_LEVELS = len(ip.GAP_POWERS)
 
 
 class Schedule(NamedTuple):
@@ -40,7 +39,8 @@ class Schedule(NamedTuple):
     has_guess: Flag
     diagnosis_due: Flag
     diagnosed: Flag
-    run: Index  # the next of the interior-point method; from `_LEVELS` on, with the other solver
+    level: Index  # of the interior-point method's next run, see `Goal`
+    round: Index  # of such runs: 0 with elimination, and then 1 with the rescue's linear solver
     phase_one_due: Flag
 
     @property
@@ -53,22 +53,23 @@ class Schedule(NamedTuple):
             otherwise=jnp.int32(PATH),
         )
 
-    def after(self, verdict: Verdict, solved: Flag, stalled: Flag) -> "Schedule":
-        """Move on from a step, whose candidate may not have been `solved`, nor its run finished."""
+    def after(self, verdict: Verdict, had_minimiser: Flag, stalled: Flag) -> "Schedule":
+        """Move on from a step, given whether its candidate had a minimiser and its run stalled."""
         from_path, diagnosed = self.source == PATH, self.diagnosed | self.diagnosis_due
-        next_run = jnp.where(stalled, (self.run // _LEVELS + 1) * _LEVELS, self.run + 1)
+        ends_round = from_path & (stalled | (self.level == len(ip.GAP_POWERS) - 1))
         unbounded = (verdict.status == Status.SINGULAR) & ~verdict.has_minimiser
         return Schedule(
             has_guess=self.has_guess & (self.source != GUESS),
-            diagnosis_due=from_path & ~solved & ~diagnosed,
+            diagnosis_due=from_path & ~had_minimiser & ~diagnosed,
             diagnosed=diagnosed,
-            run=jnp.where(from_path, next_run, self.run),
+            level=jnp.where(ends_round, 0, self.level + jnp.int32(from_path)),
+            round=self.round + jnp.int32(ends_round),
             phase_one_due=unbounded | (verdict.status == Status.NOT_CONVEX),
         )
 
     def is_exhausted(self, rescue: bool) -> Flag:
         """Whether no run is left."""
-        return (self.source == PATH) & (self.run >= _LEVELS * (1 + rescue))
+        return (self.source == PATH) & (self.round > int(rescue))
 
 
 class Answer(NamedTuple):
@@ -99,38 +100,42 @@ class Search(NamedTuple):
 def judge(
     source: Index, ending: Index, candidate: Activity, found: Polish, convex: Flag, strictly: Flag
 ) -> Verdict:
-    """Return what a polished candidate proves about the program. Unless `final`, that is nothing.
+    """Return what a polished candidate proves about the program.
 
+    Unless that is `final`, it is at most `has_minimiser`, which is enough for `unique=False`.
     `ending` is that of the interior-point method, and the flags are for the equalities alone.
     """
     own, review, from_path = found.verdict, found.review, source == PATH
     # A bound without force may not pin the solution down. But where there are many minimisers, the
     # interior-point method ends between them, so it finds no such bound active.
-    doubtful = review.weak & ~(from_path & (candidate != INACTIVE))
+    doubtful = review.without_force & ~(
+        from_path & (ending == ip.CONVERGED) & (candidate != INACTIVE)
+    )
     is_unique = found.is_optimal & own.is_solved & (strictly | ~jnp.any(doubtful))
     # A flat direction with room to move gives more minimisers, if it has no slope at all.
-    level = own.residual <= precision(own.residual.dtype).last_bits
+    has_no_slope = own.residual <= precision(own.residual.dtype).last_bits
     has_room = (own.status == Status.SINGULAR) & ~review.touches
-    is_tied = from_path & found.is_optimal & has_room & level & ~strictly
+    is_one_of_many = from_path & found.is_optimal & has_room & has_no_slope & ~strictly
     fails_without_bounds = (source == DIAGNOSIS) & (
         (own.status == Status.INFEASIBLE)
         | (own.status == Status.NOT_CONVEX)
         | (own.status == Status.INACCURATE) & ~convex
     )
-    stands = is_unique | is_tied | fails_without_bounds
+    from_a_run = from_path | (source == PHASE_ONE)
+    stands = is_unique | is_one_of_many | fails_without_bounds
     status = first_that_holds(
         (stands, own.status),
-        ((from_path | (source == PHASE_ONE)) & (ending == ip.INFEASIBLE), Status.INFEASIBLE.code),
-        (from_path & (ending == ip.UNBOUNDED), Status.SINGULAR.code),
+        (from_a_run & (ending == ip.PROVED_INFEASIBLE), Status.INFEASIBLE.code),
+        (from_path & (ending == ip.PROVED_UNBOUNDED), Status.SINGULAR.code),
         (from_path & (ending == ip.LIMIT), Status.ITERATION_LIMIT.code),
         otherwise=Status.INACCURATE.code,
     )
+    # A small residual on the wrong active set says nothing about the program.
+    describes_it = found.is_optimal | ~own.has_minimiser & (found.solves > 0)
     return own._replace(
         status=status,
         slot=jnp.where(stands, own.slot, -1),
-        residual=jnp.where(
-            found.is_optimal | ~own.has_minimiser & (found.solves > 0), own.residual, 1
-        ),
+        residual=jnp.where(describes_it, own.residual, NO_RESIDUAL),
         final=stands | (status != Status.INACCURATE) | (source == PHASE_ONE),
         has_minimiser=found.is_optimal,
     )
@@ -149,14 +154,14 @@ def _follow_path(
     program: Program, options: Options, start: Start, max_iter: Index, was: Search
 ) -> Path:
     """Run the interior-point method further, or anew if its solver or its cost changes."""
-    phase_one = was.schedule.phase_one_due
-    run = jnp.where(phase_one, 1, was.schedule.run)
-    path = select(phase_one | (run == _LEVELS), Path.at(start.point, was.path.iterations), was.path)
+    schedule, phase_one = was.schedule, was.schedule.phase_one_due
+    anew = phase_one | (schedule.level == 0)
+    path = select(anew, Path.at(start.point, was.path.iterations), was.path)
     goal = Goal(
-        level=run % _LEVELS,
+        level=jnp.where(phase_one, 1, schedule.level),  # At 0, an evident set would stop it early.
         max_iter=max_iter - was.revisions,
         strictly_convex=was.strictly_convex | phase_one,
-        regularised=run >= _LEVELS if options.rescue else None,
+        regularised=(schedule.round > 0) & ~phase_one if options.rescue else None,
     )
     return ip.run(select(phase_one, _with_unit_cost(program), program), path, goal)
 
@@ -175,7 +180,7 @@ def _task(
         ),
         centre=path.point,
         with_barrier=(source == PATH) & (path.ending == ip.CONVERGED),
-        follows_infeasible=schedule.diagnosed & (schedule.run % _LEVELS > 0),
+        follows_infeasible=schedule.diagnosed & (schedule.level > 0),
     )
 
 
@@ -202,7 +207,8 @@ def _step(
     # Keep the earlier answer if it says more.
     last_iterate = jnp.hstack([path.point.z, path.point.multipliers])
     outcome = Outcome(jnp.where(found.is_optimal, found.review.z, last_iterate), verdict)
-    had_minimiser = was.answer.outcome.verdict.has_minimiser & ~found.is_optimal
+    undecided = ~verdict.final | (verdict.status == Status.ITERATION_LIMIT) & (not options.unique)
+    had_minimiser = was.answer.outcome.verdict.has_minimiser & ~found.is_optimal & undecided
     cost_is_to_blame = (source == PHASE_ONE) & (verdict.status != Status.INFEASIBLE)
     answer = Answer(found.review.activity, path.point.s, outcome)
     answer = select(had_minimiser | cost_is_to_blame, was.answer, answer)
@@ -210,36 +216,40 @@ def _step(
     return Search(schedule, path, found, answer, strictly, revisions, done)
 
 
-def _with_negative_penalty(slot: Index, verdict: Verdict) -> Verdict:
-    """Report one, unless the status is one that comes first."""
-    precedes = (verdict.status == Status.NOT_FINITE) | (verdict.status == Status.INFEASIBLE)
-    concave = verdict._replace(status=Status.NOT_CONVEX.code, slot=slot, has_minimiser=slot < 0)
-    return select((slot >= 0) & ~precedes, concave, verdict)
+def _first_guess(program: Program, start: Start, warm: Candidate | None) -> tuple[Candidate, Flag]:
+    """Return the warm start or else the empty set, and whether it is worth a solve."""
+    bounds = program.inequalities
+    exact = ~jnp.any(bounds.has_barrier)  # A barrier needs a centre, which only a run can give.
+    if warm is not None:
+        return warm, exact
+    empty = jnp.zeros(bounds.constant.shape, np.int32)
+    return Candidate(empty, jnp.zeros_like(program.rhs.shared)), exact & start.is_feasible
 
 
 def search(program: Program, options: Options, warm: Candidate | None, max_iter: Index) -> Search:
     """Find the active set and solve on it, or find out why there is none."""
-    start, bounds = ip.start(program), program.inequalities
-    nothing = jnp.zeros(bounds.constant.shape, np.int32), jnp.zeros_like(program.rhs.shared)
-    guess = Candidate(*nothing) if warm is None else warm
+    start, no, zero = ip.start(program), jnp.array(False), jnp.int32(0)
+    guess, has_guess = _first_guess(program, start, warm)
     schedule = Schedule(
-        has_guess=(start.is_feasible | (warm is not None)) & ~jnp.any(bounds.has_barrier),
+        has_guess=has_guess,
         diagnosis_due=~start.is_convex,
-        diagnosed=jnp.array(False),
-        run=jnp.int32(~start.is_convex) * _LEVELS,
-        phase_one_due=jnp.array(False),
+        diagnosed=no,
+        level=zero,
+        round=jnp.int32(~start.is_convex),  # Elimination cannot factor such a cost.
+        phase_one_due=no,
     )
-    path = Path.at(start.point, jnp.int32(0))
+    path = Path.at(start.point, zero)
     verdict = on_data(program.rhs.flaws, start.is_convex, Request(options.tol))
     polished = unsolved(program, options, _task(options, schedule.source, path, schedule, max_iter))
-    answer = Answer(nothing[0], path.point.s, Outcome(nothing[1], verdict))
+    answer = Answer(guess.activity, path.point.s, Outcome(guess.z, verdict))
     end = iterate(
         lambda was: _step(program, options, start, guess, max_iter, was),
-        Search(
-            schedule, path, polished, answer, start.is_strictly_convex, jnp.int32(0), verdict.final
-        ),
+        Search(schedule, path, polished, answer, start.is_strictly_convex, zero, verdict.final),
         lambda now: now.done,
     )
     z, verdict = end.answer.outcome
-    verdict = _with_negative_penalty(program.negative_penalty, verdict)
+    precedes = (verdict.status == Status.NOT_FINITE) | (verdict.status == Status.INFEASIBLE)
+    slot = program.negative_penalty
+    concave = verdict._replace(status=Status.NOT_CONVEX.code, slot=slot, has_minimiser=no)
+    verdict = select((slot >= 0) & ~precedes, concave, verdict)
     return end._replace(answer=end.answer._replace(outcome=Outcome(z, verdict)))

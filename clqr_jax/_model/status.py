@@ -85,7 +85,7 @@ def explain(status: Status, dtype: DTypeLike) -> str:
                 "or raise tol if a rougher answer will do."
             )
             + " If a variance in softness is huge because nothing is known, make it inf."
-            " With rescue=False, any hard or failed problem ends like this."
+            " With rescue=False, most hard or failed problems end like this."
         ),
         Status.ITERATION_LIMIT: (
             "reached the iteration limit before its active bounds were found. Raise max_iter, or "

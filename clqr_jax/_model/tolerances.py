@@ -1,4 +1,4 @@
-"""Every threshold of the solver. `docs/accuracy.md` explains them."""
+"""The thresholds that several modules share. `docs/accuracy.md` explains them."""
 
 import functools
 import numbers

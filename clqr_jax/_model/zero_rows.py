@@ -3,48 +3,54 @@
 A zero row has no scale of its own, so it borrows that of the other entries of its field.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._backend.float_bits import bits, largest
+from .._backend.products import positive_or
 from .bounds import Bounds
 from .problem import Problem
 from .tolerances import precision
 
-_STANDS_FOR_INFINITY = 1e15  # A bound from here on is no measure of the others.
+_HUGE_BOUND = 1e15  # From here on, a bound stands for infinity whatever the others are.
 
 
-def _is_rounding(value: Array, field: list[Array], *matrices: Array | None) -> Bool[Array, "..."]:
-    """Whether each row is zero, with a value at the rounding level of its field."""
-    value, field = lax.stop_gradient((value, field))
-    scale = largest(*(jnp.where(jnp.abs(part) < _STANDS_FOR_INFINITY, part, 0) for part in field))
-    found = jnp.abs(value) <= precision(value.dtype).rounding * scale
+def _are_zero(*matrices: Array | None) -> Bool[Array, "*N rows"]:
     with jax.numpy_rank_promotion("allow"):
-        for matrix in matrices:
-            found = found if matrix is None else found & jnp.all(bits(matrix) == 0, -1)
-    return found
+        flags = [jnp.all(bits(matrix) == 0, -1) for matrix in matrices if matrix is not None]
+        return functools.reduce(jnp.logical_and, flags)
+
+
+def _without_misses(value: Array, is_zero_row: Array, scale: Array) -> Float[Array, "*N rows"]:
+    value, is_zero_row = jnp.broadcast_arrays(value, is_zero_row)
+    return jnp.where(
+        is_zero_row & (jnp.abs(value) <= precision(value.dtype).rounding * scale), 0, value
+    )
 
 
 def cleared(offset: Float[Array, "*N rows"], *matrices: Array) -> Float[Array, "*N rows"]:
     """Return the offsets of some equalities, with such misses set to zero."""
-    if offset.size == 0:
-        return offset
-    rounding = _is_rounding(offset, [offset], *matrices)
-    return jnp.where(rounding, 0, jnp.broadcast_to(offset, rounding.shape))
+    scale = largest(lax.stop_gradient(offset))
+    return _without_misses(offset, _are_zero(*matrices), jnp.where(scale < jnp.inf, scale, 0))
 
 
 def _cleared_bounds(bounds: Bounds | None, *matrices: Array | None) -> Bounds | None:
     if bounds is None:
         return None
+    *sides, is_zero_row = jnp.broadcast_arrays(bounds.lower, bounds.upper, _are_zero(*matrices))
 
-    def side(value: Array) -> Array:
-        rounding = _is_rounding(value, [bounds.lower, bounds.upper], *matrices)
-        return jnp.where(rounding, 0, jnp.broadcast_to(value, rounding.shape))
+    def largest_below(limit: float) -> Array:
+        return largest(*(jnp.where(~is_zero_row & (jnp.abs(a) < limit), a, 0) for a in sides))
 
-    penalties = bounds.linear_penalty, bounds.quadratic_penalty
-    return Bounds(side(bounds.lower), side(bounds.upper), *penalties)
+    # Beside moderate bounds, one such as 1e6 in float32 stands for infinity too.
+    moderate = largest_below(1 / precision(bounds.lower.dtype).pivot)
+    scale = positive_or(moderate, largest_below(_HUGE_BOUND))
+    lower, upper = (_without_misses(side, is_zero_row, scale) for side in sides)
+    return Bounds(lower, upper, bounds.linear_penalty, bounds.quadratic_penalty)
 
 
 def with_cleared_bounds(problem: Problem) -> Problem:

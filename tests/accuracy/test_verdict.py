@@ -81,6 +81,7 @@ def test_what_needs_no_examination(changes, weak, passes):
         ({"concave": 4}, Status.NOT_CONVEX, 4),
         ({"concave": 4, "stationarity": 1e-3}, Status.INACCURATE, -1),
         ({"flat": 2}, Status.SINGULAR, 2),
+        ({"flat": 2, "none_unresolved": False}, Status.INACCURATE, -1),
         (CERTIFICATE, Status.INFEASIBLE, 3),
         (CERTIFICATE | {"concave": 4}, Status.INFEASIBLE, 3),
         (CERTIFICATE | {"gap": 1e-16}, Status.INACCURATE, -1),
@@ -95,6 +96,9 @@ def test_the_same_evidence_at_every_weight(changes, status, slot):
 def test_a_heavier_weight_can_withdraw_a_claim():
     assert after_rescue({"flat": 2}, {}).status == Status.SOLVED
     assert after_rescue(CERTIFICATE, {}).status == Status.SOLVED
+    assert after_rescue({"flat": 2}, CERTIFICATE).status == Status.INACCURATE
+    explained_by_rounding = {"trajectory": 1e5, "backward": 1e-9}
+    assert after_rescue(CERTIFICATE, explained_by_rounding, CERTIFICATE).status == Status.INFEASIBLE
     steered = {"trajectory": 1e12, "backward": 1e-9}
     assert after_rescue(CERTIFICATE, steered).status == Status.INACCURATE
     assert after_rescue(CERTIFICATE, steered | {"sensitivity": 1.0}).status == Status.INFEASIBLE
@@ -109,3 +113,18 @@ def test_zero_curvature_leaves_a_minimiser_only_if_the_check_passes():
 def test_a_derivative_keeps_what_stays_feasible():
     request = REQUEST._replace(derivative=jnp.array(True))
     assert after_rescue(CERTIFICATE, request=request).status == Status.SOLVED
+    assert after_rescue({"sensitivity": 1.0}, request=request).status == Status.SOLVED
+    assert after_rescue(CERTIFICATE | {"forward": 1.0}, request=request).status == Status.INACCURATE
+
+
+def test_a_policy_cannot_lean_on_refinement():
+    rough, request = {"first_error": 1e-3}, REQUEST._replace(unrefined=jnp.array(True))
+    assert after_rescue(rough).status == Status.SOLVED
+    assert after_rescue(rough, request=request).status == Status.INACCURATE
+
+
+def test_a_failure_reports_its_least_residual():
+    now = on_data()
+    for backward in 1e-3, 1e-6, 1e-4, 1e-12:
+        now = verdict.after_refinement(now, evidence(backward=backward).errors, now.final, REQUEST)
+    assert (now.status, now.residual) == (Status.INACCURATE, 1e-6)

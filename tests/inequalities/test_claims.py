@@ -76,6 +76,7 @@ def test_of_many_minimisers_only_the_objective_has_a_derivative():
 
     e_N = jnp.array([-3.0])
     assert jax.grad(lambda e: solve(e).objective)(e_N) == pytest.approx([-1])
+    assert jax.jacfwd(lambda e: solve(e, autodiff="forward").objective)(e_N) == pytest.approx([-1])
     assert np.isnan(jax.grad(lambda e: solve(e, throw=False).u[1, 0])(e_N)).all()
     with pytest.raises(clqr.SolveError, match="not unique"):
         jax.grad(lambda e: solve(e).u[1, 0])(e_N)
@@ -139,6 +140,19 @@ def test_a_zero_row_borrows_the_scale_of_its_field():
     for pose in with_bound, with_offset:
         assert_close(clqr.solve(pose(-7e-18)).u, np.full((2, 1), 0.5))
         assert clqr.solve(pose(-1e-9), throw=False).status == Status.INFEASIBLE
+    for stand_in in 1e12, 1e20:
+        p = with_bound(0).replace(g_bounds=(-stand_in, [0.5, -1e-9]))
+        assert clqr.solve(p, throw=False).status == Status.INFEASIBLE
+
+
+def test_a_loop_that_runs_along_a_bound_of_zero_stays_feasible():
+    """Rounding puts the start on either side of it."""
+    A, B = np.array([[1, 0.3], [0, 1]]), np.array([[0.045], [0.3]])
+    p = clqr.Problem(A=A, B=B, Q=1, R=0.1, q=[1, 0], x0=[1, 0], horizon=8)
+    p = p.replace(G_x=[[1, 0]], g_bounds=(0, 5))
+    for _ in range(15):
+        p = p.replace(x0=A @ p.x0 + B @ clqr.solve(p).u[0])
+    assert abs(p.x0[0]) < 1e-12 and clqr.solve(p.replace(x0=[-1e-17, 1])).ok
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])

@@ -50,17 +50,21 @@ def test_revising_a_value_between_minus_one_and_one(
 
 
 def verdict_of(status, has_minimiser, residual=0.0):
-    return Verdict(status.code, np.int32(2), jnp.array(residual), 0, YES, has_minimiser, NO, NO, NO)
+    unused = dict.fromkeys(Verdict._fields)
+    known = {"status": status.code, "slot": np.int32(2), "residual": jnp.array(residual)}
+    return Verdict(**unused | known | {"has_minimiser": has_minimiser})
 
 
-def judged(
-    source, status=Status.SOLVED, optimal=True, ending=ip.CONVERGED, strictly=False, **changes
-):
-    seen = {"weak": False, "touches": False, "residual": 0.0, "candidate": ACTIVE} | changes
-    review = Review(*[None] * 5, jnp.array(seen["touches"]), entry(seen["weak"], bool))
-    optimal, candidate = jnp.array(optimal), entry(seen["candidate"], np.int32)
-    found = Polish(None, verdict_of(status, optimal, seen["residual"]), review, optimal, 1, YES)
-    end = judge(source, ending, candidate, found, YES, jnp.array(strictly))
+def judged(source, status=Status.SOLVED, optimal=True, ending=ip.CONVERGED, **changes):
+    """Return the final status, or None. The defaults are those of a plain, unique solution."""
+    seen = {"without_force": False, "touches": False, "residual": 0.0, "candidate": ACTIVE}
+    seen |= {"convex": True, "strictly": False} | changes
+    flags = {name: jnp.array(seen[name]) for name in ("without_force", "touches")}
+    review, optimal = Review(**dict.fromkeys(Review._fields) | flags), jnp.array(optimal)
+    verdict = verdict_of(status, optimal, seen["residual"])
+    found = Polish(None, verdict, review, is_optimal=optimal, solves=1, done=YES)
+    convexity = jnp.array(seen["convex"]), jnp.array(seen["strictly"])
+    end = judge(source, ending, entry(seen["candidate"], np.int32), found, *convexity)
     return Status(int(end.status)) if end.final else None
 
 
@@ -71,9 +75,13 @@ def test_what_a_candidate_proves():
 
 
 def test_a_bound_without_force_leaves_uniqueness_in_doubt():
-    assert judged(GUESS, weak=True) is None
-    assert judged(PATH, weak=True, candidate=INACTIVE) is None
-    assert judged(PATH, weak=True) == judged(GUESS, weak=True, strictly=True) == Status.SOLVED
+    assert judged(GUESS, without_force=True) is None
+    assert judged(PATH, without_force=True, candidate=INACTIVE) is None
+    assert (
+        judged(PATH, without_force=True)
+        == judged(GUESS, without_force=True, strictly=True)
+        == Status.SOLVED
+    )
 
 
 def test_many_minimisers_need_room_and_no_slope():
@@ -82,20 +90,35 @@ def test_many_minimisers_need_room_and_no_slope():
     assert judged(PATH, Status.SINGULAR, touches=True) is None
     assert judged(PATH, Status.SINGULAR, residual=1e-12) is None
     assert judged(PATH, Status.SINGULAR, optimal=False) is None
+    assert judged(PATH, Status.SINGULAR, strictly=True) is None
+    assert judged(PATH, optimal=False, ending=ip.PROVED_UNBOUNDED) == Status.SINGULAR
+
+
+def test_only_the_diagnosis_blames_the_cost():
+    assert judged(PATH, Status.NOT_CONVEX, optimal=False) is None
+    assert judged(DIAGNOSIS, Status.NOT_CONVEX, optimal=False) == Status.NOT_CONVEX
+    assert judged(DIAGNOSIS, Status.INACCURATE, optimal=False) is None
+    assert judged(DIAGNOSIS, Status.INACCURATE, optimal=False, convex=False) == Status.INACCURATE
 
 
 def test_infeasibility_needs_a_certificate_or_the_equalities_alone():
     assert judged(PATH, Status.INFEASIBLE, optimal=False) is None
     assert judged(DIAGNOSIS, Status.INFEASIBLE, optimal=False) == Status.INFEASIBLE
     for source in PATH, PHASE_ONE:
-        assert judged(source, optimal=False, ending=ip.INFEASIBLE) == Status.INFEASIBLE
+        assert judged(source, optimal=False, ending=ip.PROVED_INFEASIBLE) == Status.INFEASIBLE
 
 
-def sources(solved, stalled, rescue):
-    schedule, steps = Schedule(YES, NO, NO, jnp.int32(0), NO), []
+FIRST = Schedule(
+    has_guess=YES, diagnosis_due=NO, diagnosed=NO, phase_one_due=NO,
+    level=jnp.int32(0), round=jnp.int32(0),
+)  # fmt: skip
+
+
+def sources(had_minimiser, stalled, rescue):
+    schedule, steps = FIRST, []
     while not schedule.is_exhausted(rescue):
         steps.append(int(schedule.source))
-        schedule = schedule.after(verdict_of(Status.INACCURATE, NO), solved, stalled)
+        schedule = schedule.after(verdict_of(Status.INACCURATE, NO), had_minimiser, stalled)
     return steps
 
 
@@ -103,5 +126,6 @@ def test_the_order_of_the_search():
     assert sources(YES, NO, rescue=False) == [GUESS, *[PATH] * 4]
     assert sources(YES, NO, rescue=True) == [GUESS, *[PATH] * 8]
     assert sources(NO, YES, rescue=True) == [GUESS, PATH, DIAGNOSIS, PATH]
-    diagnosing = Schedule(NO, YES, NO, jnp.int32(0), NO)
-    assert diagnosing.after(verdict_of(Status.NOT_CONVEX, NO), NO, NO).source == PHASE_ONE
+    for status in Status.NOT_CONVEX, Status.SINGULAR:
+        assert FIRST.after(verdict_of(status, NO), NO, NO).source == PHASE_ONE
+    assert FIRST.after(verdict_of(Status.SINGULAR, YES), YES, NO).source == PATH

@@ -20,7 +20,7 @@ def eliminate_and_substitute(f, method):
     rhs = scale_data(factored.scaled, assemble(problem(f), factored.plan)[1])
     z = jax.jit(substitute)(factored.factors, rhs.table(factored.sizes.d))
     x, u, multipliers = as_variables(unscale(z, factored.scaled.D + rhs.beta), factored.sizes)
-    assert factored.is_convex
+    assert factored.can_eliminate
     assert_close([x, u], list(reference.solve(f)[:2]))
     assert reference.kkt_error(f, x, u, multipliers) < 1e-11
 
