@@ -30,5 +30,5 @@ def blame_start(problem: Problem, tol: Real, status: Index, stage: Index) -> tup
     misses = jnp.maximum(value - upper, lower - value) > tol * weight * largest(x0)
     misses &= (weight > 0) & jnp.all(G[:, :m] == 0, 1) & (linear is None or linear == np.inf)
     failed = (status == Status.INFEASIBLE) | (status == Status.INACCURATE)
-    blamed = Status.INFEASIBLE.code, np.int32(0), np.int32(START_VIOLATES_A_ROW)
+    blamed: tuple = Status.INFEASIBLE.code, np.int32(0), np.int32(START_VIOLATES_A_ROW)
     return select(failed & jnp.any(misses), blamed, (status, stage, stage))

@@ -100,7 +100,7 @@ def test_sizes_that_vary_by_stage():
     assert list(clqr.feasible_domains(varying).dimension) == [2, 3, 1, 3, 1]
 
 
-def test_a_horizon_so_long_that_stages_take_turns():
+def test_a_very_long_horizon():
     """Along a line to the end, every control is the same, so each stage's must be there."""
     N = 40000
     p = clqr.Problem(A=1, B=np.ones((N, 1, 1)), R=1, E_N=1, e_N=-N, x0=0)
