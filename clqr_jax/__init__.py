@@ -18,6 +18,8 @@ from ._api.reduce import Reduction, reduce
 from ._api.solve import solve
 from ._method.relation import AffineRelation
 from ._model.bounds import Bounds
+from ._model.discretisation import discretize
+from ._model.nonlinear_problem import NonlinearProblem
 from ._model.padding import StageSizes
 from ._model.problem import Problem
 from ._model.softness import Softness
@@ -35,6 +37,7 @@ __all__ = [
     "FeasibleDomains",
     "KKTResidual",
     "Multipliers",
+    "NonlinearProblem",
     "Policy",
     "Problem",
     "Reduction",
@@ -44,6 +47,7 @@ __all__ = [
     "StageSizes",
     "Status",
     "Unpadded",
+    "discretize",
     "factor",
     "feasible_domains",
     "kkt_residual",

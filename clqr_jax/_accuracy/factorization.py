@@ -50,13 +50,18 @@ def eliminate(system: System, tolerances: RankTolerances) -> tuple[Elimination, 
     return _method(system).eliminate_all(system, tolerances)
 
 
-def minimise(system: System, eliminations: Elimination) -> tuple[Factors, Flag, Real]:
-    """Run the Riccati pass. Return the factors, whether the cost is convex, and the least pivot."""
+def minimise(
+    system: System, eliminations: Elimination, strict: bool = True
+) -> tuple[Factors, Flag, Real]:
+    """Run the Riccati pass. Return the factors, whether the cost is convex, and the least pivot.
+
+    Rounding in P is passed on, so for a `strict` claim a pivot must stand out against the terms of
+    every stage.
+    """
     minimisers, pivots, consistent = _method(system).minimise_all(system, eliminations)
     inverse = largest(pivots.compliance)
     least = 1 / jnp.maximum(inverse, jnp.finfo(inverse.dtype).tiny)
-    # Rounding in P is passed on, so a pivot must stand out against the terms of every stage.
-    convex = least > precision(least.dtype).rounding * largest(pivots.size)
+    convex = least > (precision(least.dtype).rounding * largest(pivots.size) if strict else 0)
     return Factors.of(eliminations.record, minimisers, system.plan), convex & consistent, least
 
 

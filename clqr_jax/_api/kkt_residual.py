@@ -1,7 +1,7 @@
 """The residuals of the original KKT equations, for any trajectory and multipliers."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend.sharding import partitioned_by_compiler
-from .._model.assembly import Sizes, of_one_dtype
-from .._model.bounds import GROUPS, Limits
-from .._model.fields import read_arrays, to_device
+from .._model.assembly import of_one_dtype
+from .._model.bounds import Limits
 from .._model.lagrangian import Variables, bound_table, bounded_values, kkt_equations
 from .._model.missing import without_infinities
-from .._model.problem import Problem, check_single, layout_of, limits_of
-from .._model.solution import Multipliers, Solution
+from .._model.nonlinear_problem import NonlinearProblem
+from .._model.problem import Problem, layout_of, limits_of
+from .._model.solution import Multipliers
+from .._model.unknowns import read_unknowns
 
 
 class KKTResidual(NamedTuple):
@@ -63,44 +64,12 @@ def _largest(parts: tuple) -> Float[Array, ""]:
     return jnp.max(jnp.stack([jnp.max(jnp.abs(a), initial=0) for a in jax.tree.leaves(parts)]))
 
 
-def read_unknowns(
-    problem: Problem, x: ArrayLike, u: ArrayLike, y: Multipliers | None, where: str = ""
-) -> Variables:
-    """Check a trajectory and its multipliers, zero if absent, against the problem's sizes."""
-    check_single(problem)
-    size = Sizes.of(problem)
-    N, n = size.N, size.n
-    shapes = dict(
-        zip(Multipliers._fields, [(n,), (N, n), (N, size.p), (N, size.s), (size.s_N,)], strict=True)
-    )
-    for name, stages, width in zip(
-        GROUPS, [(N,), (N + 1,), (N,), ()], size.bounds or (), strict=False
-    ):
-        shapes |= {} if width is None else {name: (*stages, width)}
-    given: dict[str, tuple[Any, tuple]] = {"x": (x, (N + 1, n)), "u": (u, (N, size.m))}
-    for name, shape in shapes.items():
-        value = getattr(y, name) if y is not None else None
-        given[f"multipliers.{name}"] = np.zeros(shape, int) if value is None else value, shape
-    arrays = read_arrays({where + name: value for name, (value, _) in given.items()})
-    for (name, array), (_, expected) in zip(arrays.items(), given.values(), strict=True):
-        if array.shape != expected:
-            raise ValueError(f"{name} has shape {array.shape}, expected {expected}.")
-    states, controls, *multipliers = arrays.values()
-    return Variables(states, controls, Multipliers(**dict(zip(shapes, multipliers, strict=True))))
-
-
-def read_solution(problem: Problem, solution: Solution, name: str) -> Variables:
-    """Check an argument that is a solution of a problem like this one, and give it its dtype."""
-    if not isinstance(solution, Solution):
-        raise TypeError(f"{name} must be a clqr_jax.Solution, got {type(solution).__name__}.")
-    z = read_unknowns(problem, solution.x, solution.u, solution.multipliers, f"{name}.")
-    return jax.tree.map(lambda leaf: to_device(leaf, problem.A.dtype), z)
-
-
 def kkt_residual(
-    problem: Problem, x: ArrayLike, u: ArrayLike, multipliers: Multipliers
+    problem: Problem | NonlinearProblem, x: ArrayLike, u: ArrayLike, multipliers: Multipliers
 ) -> KKTResidual | BoundedKKTResidual:
     """Evaluate each kind of KKT equation at every stage. The result can be differentiated."""
+    if isinstance(problem, NonlinearProblem):
+        problem = problem.linearize(x, u)  # At (x, u) it has the same values and slopes.
     return _evaluate(problem, read_unknowns(problem, x, u, multipliers))
 
 

@@ -25,7 +25,7 @@ from .._model.problem import Problem, check_single, has_exact_start, layout_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status, raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
-from .kkt_residual import read_solution
+from .._model.unknowns import read_solution
 
 
 class Policy(eqx.Module):

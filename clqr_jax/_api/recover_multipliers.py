@@ -16,7 +16,7 @@ from .._model.problem import Problem, refuse
 from .._model.solution import Multipliers
 from .._model.status import refuse_derivatives
 from .._model.tolerances import RankTolerances, Real, Tolerance
-from .kkt_residual import read_unknowns
+from .._model.unknowns import read_unknowns
 
 
 def recover_multipliers(

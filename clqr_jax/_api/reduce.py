@@ -15,8 +15,8 @@ from .._model.lagrangian import kkt_equations, lagrangian
 from .._model.method_choice import Method, Plans
 from .._model.problem import Problem, given_start, refuse
 from .._model.tolerances import RankTolerances, Tolerance
+from .._model.unknowns import read_unknowns
 from .feasible_domains import find_domains, read_arguments
-from .kkt_residual import read_unknowns
 
 
 class Reduction(eqx.Module):

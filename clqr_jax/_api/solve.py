@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from .._model.assembly import of_one_dtype
 from .._model.lagrangian import Variables
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
+from .._model.nonlinear_problem import NonlinearProblem, split
 from .._model.problem import (
     Problem,
     check_single,
@@ -32,14 +33,17 @@ from .._model.problem import (
 from .._model.solution import Multipliers, Solution
 from .._model.status import raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
+from .._model.unknowns import read_solution
+from .._nonlinear.nonlinear_solve import Task, solve_nonlinear
+from .._nonlinear.start import first_guess
 from .factor import unwrap
-from .kkt_residual import read_solution
 
 Autodiff = Literal["reverse", "forward"]
+Hessian = Literal["exact", "gauss-newton"]
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     method: Method = "auto",
     autodiff: Autodiff = "reverse",
     throw: bool = True,
@@ -49,11 +53,14 @@ def solve(
     factorization: Factorization | None = None,
     rescue: bool = True,
     warm_start: Solution | None = None,
-    max_iter: int | Array = 200,
+    max_iter: int | Array | None = None,
     smoothing: float | Float[Array, ""] = 0.0,
     unique: bool = True,
+    guess: tuple[Any, Any] | None = None,
+    hessian: Hessian = "exact",
+    verbose: bool = False,
 ) -> Solution:
-    """Solve a constrained LQR problem, and check the answer against its KKT equations.
+    """Solve a constrained LQR problem or a nonlinear one, and check the answer against its KKT equations.
 
     Args:
         problem: One problem. Use `jax.vmap` for a batch.
@@ -71,36 +78,57 @@ def solve(
         rescue: False leaves the rarely needed work out of the compiled program. A problem that
             needs it is then `INACCURATE`, even if the rescue would name another cause.
         warm_start: An earlier solution, such as `solution.shifted()`, whose active bounds are
-            tried first. It never changes the answer.
-        max_iter: The most iterations to spend on finding the active bounds.
+            tried first. It never changes a linear problem's answer. For a nonlinear one it is
+            the guess too, unless it failed.
+        max_iter: The most iterations: by default 200, and for a nonlinear problem 500.
         smoothing: If κ > 0, each finite side of a hard bound is replaced by the cost
             `-κ log(distance to it)`, in values and in derivatives.
         unique: False accepts any minimiser where there are many. `Solution.unique` then tells
             whether it is the only one; if not, only the objective has a derivative.
+        guess: For a nonlinear problem, states and controls (x, u), each one vector or a stack.
+            They need not be feasible. The default is `x0` at every stage, with zero controls.
+        hessian: "gauss-newton" iterates on a nonlinear problem without second derivatives of its
+            dynamics and rows. The check and the derivatives stay exact.
+        verbose: Whether to print a line for each iteration on a nonlinear problem.
     """
-    check_single(problem)
     warn_of_fast_math()
-    if autodiff not in ("reverse", "forward"):
-        raise ValueError(f"autodiff must be 'reverse' or 'forward', got {autodiff!r}.")
-    stated = problem = of_one_dtype(problem)
-    dtype, lifting = problem.A.dtype, Lifting.of(problem) if needs_lifting(problem) else None
-    limit, kappa = _read_max_iter(max_iter), _read_smoothing(smoothing, dtype)
-    warm = (
-        None if warm_start is None else read_solution(problem, warm_start, "warm_start").multipliers
-    )
-    if lifting is not None:
-        problem, indefinite = lift(problem)
-    bounded = layout_of(problem) is not None
-    inputs = Inputs(problem, kappa if bounded else None)
-    fixed, kappa = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+    _check_choice("autodiff", autodiff, get_args(Autodiff))
+    _check_choice("hessian", hessian, get_args(Hessian))
+    if nonlinear := isinstance(problem, NonlinearProblem):
+        _refuse("a linear Problem", factorization=factorization is not None, unique=not unique)
+        stated, functions = split(problem, guess, warm_start)
+    else:
+        check_single(problem)
+        _refuse(
+            "a NonlinearProblem",
+            guess=guess is not None,
+            hessian=hessian != "exact",
+            verbose=verbose,
+        )
+        stated, functions = of_one_dtype(problem), None
+    dtype, lifting = stated.A.dtype, Lifting.of(stated) if needs_lifting(stated) else None
+    limit = _read_max_iter((500 if nonlinear else 200) if max_iter is None else max_iter)
+    warm = None if warm_start is None else read_solution(stated, warm_start, "warm_start")
+    lifted, indefinite = (stated, None) if lifting is None else lift(stated)
+    bounded, kappa = layout_of(lifted) is not None, _read_smoothing(smoothing, dtype)
+    inputs = Inputs(lifted, kappa if bounded else None, functions)
+    fixed, kappa, functions = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
 
-    plan, tolerances = choose_plan(fixed, method), RankTolerances.read(rank_tol, dtype)
+    plan = choose_plan(fixed, method, in_any_context=nonlinear)
+    tolerances = RankTolerances.read(rank_tol, dtype)
     options = Options(tolerances, acceptance(tol, dtype, bounded), bool(rescue), bool(unique))
-    if factorization is not None:
-        refuse(problem, "A factorization", "bounds")
+    if functions is not None:
+        first = first_guess(stated, guess, warm, None if warm_start is None else warm_start.status)
+        frame, first = lax.stop_gradient((stated, first))
+        choices = guess is not None, hessian == "exact", bool(verbose)
+        solved = solve_nonlinear(
+            Task(frame, functions, kappa, first, limit, *choices), plan, options
+        )
+    elif factorization is not None:
+        refuse(lifted, "A factorization", "bounds")
         solved = solve_problem(fixed, unwrap(factorization, fixed), options)
     elif bounded:
-        controls = Controls(limit, kappa, _lift_warm_start(warm, lifting))
+        controls = Controls(limit, kappa, _lift_warm_start(warm and warm.multipliers, lifting))
         solved = solve_bounded(fixed, plan, options, controls)
     else:
         solved = solve_problem(fixed, plan, options)
@@ -110,13 +138,24 @@ def solve(
     if lifting is not None:
         z, status, stage = _lower(lifting, stated, indefinite, z, status, stage)
     cause = stage
-    if fixed.G_x is not None and has_exact_start(stated) and stated.horizon:
+    if not nonlinear and fixed.G_x is not None and has_exact_start(stated) and stated.horizon:
         status, stage, cause = blame_start(fixed, options.tol, status, stage)
     solution = dataclasses.replace(
         solved.solution, x=z.x, u=z.u, objective=objective, multipliers=z.multipliers,
         status=status, failed_stage=stage, _smoothed=kappa is not None,
     )  # fmt: skip
-    return raise_on_failure(solution, status, cause) if throw else solution
+    return raise_on_failure(solution, status, cause, nonlinear) if throw else solution
+
+
+def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}.")
+
+
+def _refuse(kind: str, **is_given: bool) -> None:
+    for name, given in is_given.items():
+        if given:
+            raise ValueError(f"{name} applies only to {kind}; leave it out.")
 
 
 def _read_max_iter(max_iter: Any) -> Any:

@@ -20,6 +20,11 @@ def _varying(leaf: Any) -> frozenset[str]:
     return jax.typeof(leaf).manual_axis_type.varying
 
 
+def varies_as_much(leaf: Array, other: Array) -> bool:
+    """Whether, inside `shard_map`, a leaf varies over every axis that another does."""
+    return _varying(leaf) >= _varying(other)
+
+
 def vary_together(tree: T, *others: PyTree) -> T:
     """Inside `shard_map`, mark every leaf as varying over each axis that any leaf varies over."""
     axes = frozenset().union(*map(_varying, jax.tree.leaves((tree, others))))

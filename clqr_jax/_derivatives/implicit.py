@@ -9,6 +9,7 @@ derivative needs no solve at all. With bounds, K is that of the final active set
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,18 +20,11 @@ from jaxtyping import Array, Float, PyTree
 from .._accuracy.answer import Solved, solve_derivative
 from .._backend.dispatch import is_traced, runs_at_once
 from .._backend.products import flattened
-from .._backend.sharding import partitioned_by_compiler, vary_together
+from .._backend.sharding import partitioned_by_compiler, varies_as_much, vary_together
 from .._model.active_set import ActiveSet
 from .._model.assembly import Sizes
-from .._model.lagrangian import (
-    Variables,
-    bound_cost,
-    bound_table,
-    bounded_values,
-    kkt_equations,
-    lagrangian,
-    required_layout,
-)
+from .._model.functions import Functions
+from .._model.lagrangian import Variables, kkt_equations, lagrangian, with_all_multipliers
 from .._model.problem import Problem
 from .._model.status import Status, raise_on_failure
 
@@ -42,6 +36,7 @@ class Inputs(NamedTuple):
 
     problem: Problem
     smoothing: Float[Array, ""] | None
+    functions: Functions | None = None  # of a nonlinear problem, whose frame `problem` is
 
 
 def _active(inputs: Inputs, active: ActiveSet | None) -> ActiveSet | None:
@@ -49,7 +44,7 @@ def _active(inputs: Inputs, active: ActiveSet | None) -> ActiveSet | None:
 
 
 def _equations(inputs: Inputs, z: Variables, active: ActiveSet | None) -> Answer:
-    arguments = inputs.problem, z, _active(inputs, active)
+    arguments = inputs.problem, z, _active(inputs, active), inputs.functions
     return kkt_equations(*arguments), lagrangian(*arguments)
 
 
@@ -160,7 +155,9 @@ _with_cotangents.defvjp(_record, _pull_back, symbolic_zeros=True)
 
 def _differentiable(inputs: Inputs, solved: Solved, reverse: bool, throw: bool) -> Answer:
     rule = _with_cotangents if reverse else _with_tangents
-    return rule(throw, *vary_together((inputs, solved)))
+    # The functions were traced for the mesh axes that their arrays vary over, so these stay.
+    own, solved = vary_together((inputs._replace(functions=None), solved))
+    return rule(throw, own._replace(functions=inputs.functions), solved)
 
 
 _staged = jax.jit(partitioned_by_compiler(_differentiable), static_argnums=(2, 3))
@@ -169,21 +166,31 @@ _staged = jax.jit(partitioned_by_compiler(_differentiable), static_argnums=(2, 3
 @jax.jit
 @partitioned_by_compiler
 def _with_all_multipliers(inputs: Inputs, z: Variables, active: ActiveSet) -> Variables:
-    """Add the multipliers of penalties and barriers, which are functions of the trajectory."""
-    problem, layout = inputs.problem, required_layout(inputs.problem)
-    values = bounded_values(problem, z.x, z.u)
-    slopes = jax.grad(bound_cost, 2)(problem, active._replace(smoothing=inputs.smoothing), values)
-    groups = layout.groups(bound_table(z.multipliers, layout) + slopes, problem.horizon)
-    return z._replace(multipliers=z.multipliers._replace(**groups))
+    active = active._replace(smoothing=inputs.smoothing)
+    return with_all_multipliers(inputs.problem, z, active, inputs.functions)
+
+
+def _constant_unless(ok: Array, tree: PyTree) -> PyTree:
+    """Cut a failed solve off from derivatives. The functions may be NaN at its zeros."""
+
+    def cut(leaf: Array) -> Array:
+        can_be_cut = is_traced(leaf) and eqx.is_inexact_array(leaf) and varies_as_much(leaf, ok)
+        return jnp.where(ok, leaf, lax.stop_gradient(leaf)) if can_be_cut else leaf
+
+    return jax.tree.map(cut, tree)
 
 
 def differentiable_answer(inputs: Inputs, solved: Solved, reverse: bool, throw: bool) -> Answer:
     """Return a solve's answer, with its derivatives if the inputs are traced."""
     s = solved.solution
     z, objective = Variables(s.x, s.u, s.multipliers), s.objective
+    if inputs.functions is not None and is_traced(inputs):
+        inputs = _constant_unless(s.ok, inputs)
     if is_traced(inputs):
         attach = _differentiable if runs_at_once(s) else _staged
         z, objective = attach(inputs, solved, reverse, throw)
     if solved.active is not None:
         z = _with_all_multipliers(inputs, z, solved.active)
+    if inputs.functions is not None and is_traced(inputs):
+        return _constant_unless(s.ok, (z, objective))
     return z, objective

@@ -7,18 +7,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._accuracy.answer import Options, Report, Solved, as_solution, assemble, report
 from .._accuracy.factorization import Factorization
-from .._backend.control import Index
+from .._backend.control import Flag, Index
 from .._backend.dispatch import first_that_suffices, in_parts
 from .._backend.float_bits import scale, unscale
 from .._backend.plan import Plan
 from .._backend.platforms import with_variant
-from .._model.active_set import INACTIVE, ActiveSet, from_multipliers, terms_of
+from .._model.active_set import INACTIVE, ActiveSet, Activity, from_multipliers, terms_of
 from .._model.assembly import Data, Matrices, Sizes, as_data
 from .._model.bounds import Limits
-from .._model.lagrangian import Variables, bound_cost, bounded_values, required_layout
+from .._model.lagrangian import Variables, bound_cost, bounded_values, table_layout
 from .._model.method_choice import Plans
 from .._model.problem import Problem, limits_of
 from .._model.solution import Multipliers, Solution
@@ -38,7 +39,7 @@ class Controls(NamedTuple):
     warm_start: Multipliers | None
 
 
-class _Arranged(NamedTuple):
+class Arranged(NamedTuple):
     """A problem as tables, in its own units."""
 
     matrices: Matrices
@@ -49,17 +50,22 @@ class _Arranged(NamedTuple):
 
 
 @jax.jit
-def _arrange(problem: Problem, plan: Plan, warm: Multipliers | None) -> _Arranged:
-    layout, sizes, candidate = required_layout(problem), Sizes.of(problem), None
+def arrange(problem: Problem, plan: Plan, warm: Variables | None) -> Arranged:
+    """Lay a problem out, and any guess at its unknowns."""
+    layout, sizes, candidate = table_layout(problem), Sizes.of(problem), None
     limits = limits_of(with_cleared_bounds(problem), layout)
     if warm is not None:
-        x = jnp.zeros_like(problem.A, shape=(sizes.N + 1, sizes.n))
-        u = jnp.zeros_like(problem.A, shape=(sizes.N, sizes.m))
-        table, start = as_data(Variables(x, u, warm), sizes, plan)
+        table, start = as_data(warm, sizes, plan)
         z = table.at[0, sizes.d : sizes.d + sizes.n].set(start)
         candidate = Candidate(from_multipliers(z[:, sizes.width :], limits.linear), z)
     matrices, data = assemble(problem, plan)
-    return _Arranged(matrices, data, Rows.of(problem, layout), limits, candidate)
+    return Arranged(matrices, data, Rows.of(problem, layout), limits, candidate)
+
+
+def _at_zero(problem: Problem, warm: Multipliers | None) -> Variables | None:
+    """A warm start brings no trajectory, so that it cannot change the answer."""
+    (n, m), N, dtype = problem.B.shape[-2:], problem.horizon, problem.A.dtype
+    return warm and Variables(np.zeros((N + 1, n), dtype), np.zeros((N, m), dtype), warm)  # type: ignore[arg-type]
 
 
 class _Found(NamedTuple):
@@ -69,7 +75,7 @@ class _Found(NamedTuple):
 
 
 @jax.jit
-def _solve(inputs: tuple[_Arranged, Options, Controls]) -> tuple[Factorization, _Found]:
+def _solve(inputs: tuple[Arranged, Options, Controls]) -> tuple[Factorization, _Found]:
     (matrices, data, rows, limits, warm), options, controls = inputs
     program = prepare(matrices, options.tolerances, data, rows, limits, controls.smoothing)
     bounds, rhs, D = program.inequalities, program.rhs, program.scaled.D
@@ -88,25 +94,32 @@ def _solve(inputs: tuple[_Arranged, Options, Controls]) -> tuple[Factorization, 
     return end.polished.factorization, _Found(found, active, end.iterations)
 
 
-@jax.jit
-def _present(problem: Problem, found: _Found, options: Options) -> Solution:
-    """Put the controls and states exactly on the bounds that are active, and inside the others."""
-    sizes, layout = Sizes.of(problem), required_layout(problem)
-    s, limits = as_solution(found.report, sizes, options), limits_of(problem, layout)
-    values, terms = bounded_values(problem, s.x, s.u), terms_of(found.active.activity, limits)
-    hard = s.ok if limits.linear is None else s.ok & (limits.linear == np.inf)
+def onto_bounds(
+    problem: Problem, x: Array, u: Array, activity: Activity, clip: Flag
+) -> tuple[Array, Array]:
+    """Put controls and states exactly on the active bounds, and `clip` them to other hard ones."""
+    sizes, layout = Sizes.of(problem), table_layout(problem)
+    limits = limits_of(problem, layout)
+    values, terms = bounded_values(problem, x, u), terms_of(activity, limits)
+    hard = clip if limits.linear is None else clip & (limits.linear == np.inf)
     inside = jnp.where(hard, jnp.clip(values, limits.lower, limits.upper), values)
-    exact = layout.groups(jnp.where(terms.is_row, terms.target, inside), sizes.N)
+    is_pinned = terms.is_row & jnp.isfinite(terms.target)
+    exact = layout.groups(jnp.where(is_pinned, terms.target, inside), sizes.N)
     real_u, real_x = (
         (True, True) if problem.stage_sizes is None else problem.stage_sizes.masks(sizes.m, sizes.n)
     )
-    return dataclasses.replace(
-        s,
-        x=s.x if layout.x is None else jnp.where(real_x, exact["x_bounds"], s.x),
-        u=s.u if layout.u is None else jnp.where(real_u, exact["u_bounds"], s.u),
-        objective=s.objective + bound_cost(problem, found.active, values),
-        _iterations=found.iterations,
+    return (
+        x if layout.x is None else jnp.where(real_x, exact["x_bounds"], x),
+        u if layout.u is None else jnp.where(real_u, exact["u_bounds"], u),
     )
+
+
+@jax.jit
+def _present(problem: Problem, found: _Found, options: Options) -> Solution:
+    s = as_solution(found.report, Sizes.of(problem), options)
+    x, u = onto_bounds(problem, s.x, s.u, found.active.activity, s.ok)
+    objective = s.objective + bound_cost(problem, found.active, bounded_values(problem, s.x, s.u))
+    return dataclasses.replace(s, x=x, u=u, objective=objective, _iterations=found.iterations)
 
 
 @in_parts
@@ -114,11 +127,10 @@ def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Co
     """Solve a problem with bounds. The multipliers are those of the bounds that are active."""
 
     def solve(plan: Plan) -> tuple[Factorization, _Found]:
-        given = _arrange(problem, plan, controls.warm_start)
-
+        given = arrange(problem, plan, _at_zero(problem, controls.warm_start))
         rest = controls._replace(warm_start=None)  # That is in `given` now.
 
-        def program(rescue: bool) -> Callable[[_Arranged], tuple[Factorization, _Found]]:
+        def program(rescue: bool) -> Callable[[Arranged], tuple[Factorization, _Found]]:
             own = dataclasses.replace(options, rescue=rescue)
             return lambda given: plan.call(_solve, (given, own, rest))
 

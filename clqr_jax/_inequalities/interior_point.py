@@ -283,12 +283,11 @@ def run(program: Program, path: Path, goal: Goal) -> Path:
     return iterate(lambda was: _step(program, goal, was), path, lambda now: now.ending != RUNNING)
 
 
-def activity(bounds: Inequalities, path: Path) -> tuple[Activity, Table]:
-    """Return the active set that a path points to, and its unknowns with those of the bounds.
+def activity(bounds: Inequalities, point: Point, predicted: Point) -> tuple[Activity, Table]:
+    """Return the active set that a step points to, and its unknowns with those of the bounds.
 
-    A slack is taken to vanish if the predictor shrinks it by more than its multiplier (Tapia).
+    A slack is taken to vanish if the step shrinks it by more than its multiplier (Tapia).
     """
-    point, predicted = path.point, path.predicted
     vanishes = predicted.slacks * point.duals < predicted.duals * point.slacks
     active = vanishes[0] & bounds.present & ~bounds.has_barrier
     nu = jnp.where(active, jnp.maximum(predicted.nu, 0), 0)

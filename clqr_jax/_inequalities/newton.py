@@ -125,10 +125,13 @@ def direction(
     return Point(dz, ds, dnu, jnp.asarray(dt), -(excess[1] + point.xi * dt) / t)
 
 
+def to_boundary(bounds: Inequalities, now: Pairs, change: Pairs, fraction: Real | float) -> Real:
+    """Return the length, at most 1, that takes slacks or duals this `fraction` of the way to 0."""
+    rates = jnp.where(complementary(bounds), jnp.minimum(change / positive_or(now, 1), 0), 0)
+    return fraction / jnp.maximum(largest(rates), fraction)
+
+
 def step_length(bounds: Inequalities, point: Point, step: Point, fraction: float) -> Real:
-    """Return the length, at most 1, that goes this `fraction` of the way to the boundary."""
-    rates = jnp.minimum(
-        step.slacks / positive_or(point.slacks, 1), step.duals / positive_or(point.duals, 1)
-    )
-    fastest = largest(jnp.where(complementary(bounds), jnp.minimum(rates, 0), 0))
-    return fraction / jnp.maximum(fastest, fraction)
+    """Return one such length for both."""
+    primal = to_boundary(bounds, point.slacks, step.slacks, fraction)
+    return jnp.minimum(primal, to_boundary(bounds, point.duals, step.duals, fraction))

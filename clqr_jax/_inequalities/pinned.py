@@ -10,7 +10,7 @@ from .._backend.sharding import partitioned_by_compiler
 from .._model.active_set import ACTIVE, INACTIVE, from_multipliers, terms_of
 from .._model.bounds import GROUPS
 from .._model.fields import BOUND_AXES
-from .._model.lagrangian import bound_table, required_layout
+from .._model.lagrangian import bound_table, table_layout
 from .._model.problem import Problem, limits_of
 from .._model.solution import Multipliers
 from .program import Rows
@@ -23,7 +23,7 @@ def pinned(problem: Problem, multipliers: Multipliers) -> Problem:
 
     The solver writes them into its scaled stages instead, which have no derivative.
     """
-    layout, N, (n, m) = required_layout(problem), problem.horizon, problem.B.shape[-2:]
+    layout, N, (n, m) = table_layout(problem), problem.horizon, problem.B.shape[-2:]
     lower, upper, linear, _ = limits = limits_of(problem, layout)
     activity = from_multipliers(bound_table(multipliers, layout), linear)
     activity = jnp.where(jnp.isinf(jnp.where(activity > 0, upper, lower)), INACTIVE, activity)

@@ -90,7 +90,7 @@ def on_active_set(program: Program, activity: Activity, task: Task) -> tuple[Sca
     return Scaled(dataclasses.replace(system, stages=stages), D, program.scaled.finite), rhs
 
 
-def _barrier_holds(program: Program, task: Task, z: Table) -> Flag:
+def barrier_holds(program: Program, task: Task, z: Table) -> Flag:
     """Whether z is so near the centre that the barrier's model is as good as the barrier.
 
     The error of the model's slope is the square of the slack's relative change.
@@ -107,19 +107,35 @@ def _barrier_holds(program: Program, task: Task, z: Table) -> Flag:
     return jnp.all(~bounds.has_barrier | task.with_barrier & (is_near | (bound >= bounds.far)))
 
 
-def _step(program: Program, options: Options, task: Task, was: Polish) -> Polish:
-    activity, is_first = was.review.next_activity, was.solves == 0
-    scaled, rhs = on_active_set(program, activity, task)
+class Attempt(NamedTuple):
+    """The solution z of K z + b = 0 on one active set."""
+
+    factorization: Factorization
+    b: Table
+    z: Table
+    verdict: Verdict
+    review: Review
+
+
+def solve_on(program: Program, options: Options, task: Task, candidate: Candidate) -> Attempt:
+    """Solve on an active set, and review the result."""
+    scaled, rhs = on_active_set(program, candidate.activity, task)
     f = factorize_scaled(scaled, options.tolerances)
-    guess = jnp.where(scaled.D == PADDING, 0, was.review.z)
+    guess = jnp.where(scaled.D == PADDING, 0, candidate.z)
     z, verdict = solve_checked(f, rhs, task.request, options.rescue, guess)
-    seen = review(program, activity, z, is_flat=verdict.has_minimiser & ~verdict.is_solved)
+    is_flat = verdict.has_minimiser & ~verdict.is_solved
+    return Attempt(f, rhs.shared, z, verdict, review(program, candidate.activity, z, is_flat))
+
+
+def _step(program: Program, options: Options, task: Task, was: Polish) -> Polish:
+    candidate, is_first = Candidate(was.review.next_activity, was.review.z), was.solves == 0
+    f, _, z, verdict, seen = solve_on(program, options, task, candidate)
 
     # A tie is harmless if it has been decided the other way too, with the same trajectory.
     only_ties_before = ~is_first & was.verdict.has_minimiser & (was.review.violations == 0)
-    unmoved = forward_errors(scaled, z, z - was.review.z)[0] <= forward_tolerance(options.tol)
+    unmoved = forward_errors(f.scaled, z, z - was.review.z)[0] <= forward_tolerance(options.tol)
     settled = (seen.violations == 0) & (~seen.has_ties | only_ties_before & unmoved)
-    is_optimal = verdict.has_minimiser & settled & _barrier_holds(program, task, z)
+    is_optimal = verdict.has_minimiser & settled & barrier_holds(program, task, z)
 
     informs = verdict.has_minimiser | task.follows_infeasible & (
         verdict.status == Status.INFEASIBLE
@@ -134,10 +150,10 @@ def unsolved(program: Program, options: Options, task: Task) -> Polish:
 
     def shapes() -> Polish:
         activity = jnp.zeros(program.inequalities.constant.shape, jnp.int32)
-        scaled, rhs = on_active_set(program, activity, task)
-        f, no = factorize_scaled(scaled, options.tolerances), jnp.array(False)
-        z, verdict = solve_checked(f, rhs, task.request, options.rescue, rhs.shared)
-        return Polish(f, verdict, review(program, activity, z, no), no, jnp.int32(0), no)
+        f, _, _, verdict, seen = solve_on(
+            program, options, task, Candidate(activity, program.rhs.shared)
+        )
+        return Polish(f, verdict, seen, jnp.array(False), jnp.int32(0), jnp.array(False))
 
     return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(shapes))
 

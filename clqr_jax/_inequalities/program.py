@@ -176,6 +176,22 @@ def _scaled_limits(limits: Limits, D: Int[Array, "slots width"], beta: Index) ->
     return Limits(*map(times, limits, (D - beta, D - beta, -D - beta, -2 * D)))  # type: ignore[arg-type]
 
 
+def _forgiving_the_start(limits: Limits, rows: Rows, x0: Float[Array, " n"]) -> Limits:
+    """Drop a hard bound on x0 alone that x0 misses by rounding, as a loop along that bound does."""
+    G, columns = rows.G[1], slice(rows.stop - rows.start, None)
+    if len(G) == 0:
+        return limits
+    value, on_x0_alone = mul(G[:, -len(x0) :], x0), jnp.all(G[:, : -len(x0)] == 0, 1)
+    lower, upper = limits.lower[1, columns], limits.upper[1, columns]
+    miss = jnp.maximum(value - upper, lower - value)
+    dropped = on_x0_alone & (miss > 0) & (miss <= precision(x0.dtype).rounding * largest(x0))
+    dropped &= True if limits.linear is None else limits.linear[1, columns] == np.inf
+    return limits._replace(
+        lower=limits.lower.at[1, columns].set(jnp.where(dropped, -np.inf, lower)),
+        upper=limits.upper.at[1, columns].set(jnp.where(dropped, np.inf, upper)),
+    )
+
+
 def prepare(
     matrices: Matrices,
     tolerances: RankTolerances,
@@ -195,15 +211,11 @@ def prepare(
     # The point of each interval that is nearest to 0 is a datum like any offset. An empty interval
     # becomes a zero row with an offset, and a NaN stays one.
     nearest = jnp.maximum(lower, 0) + jnp.minimum(upper, 0)
-    empty = ~ignored & ((lower > upper) | (lower == np.inf) | (upper == -np.inf))
-    is_nan, negative = jnp.isnan(lower) | jnp.isnan(upper), jnp.zeros_like(empty)
-    if linear is not None and quadratic is not None:
-        is_nan |= jnp.isnan(linear) | jnp.isnan(quadratic)
-        negative = ~ignored & ((linear < 0) | (quadratic < 0))
-        negative &= (lower > -np.inf) | (upper < np.inf)
-        ignored |= negative | (linear == 0) & (quadratic == 0)
+    empty, negative = ~ignored & limits.is_empty, ~ignored & limits.is_negative
+    ignored |= negative | limits.is_free
+    if linear is not None:
         nearest = jnp.where(constant & (linear < np.inf), 0, nearest)
-    nearest = jnp.where(is_nan, np.nan, jnp.where(empty, 1, jnp.where(ignored, 0, nearest)))
+    nearest = jnp.where(limits.is_nan, np.nan, jnp.where(empty, 1, jnp.where(ignored, 0, nearest)))
     finite, least = scaled.finite & jnp.all(jnp.isfinite(rows.G), (1, 2)), None
     if smoothing is not None:
         finite &= jnp.isfinite(smoothing)
@@ -213,8 +225,9 @@ def prepare(
 
     sides = jnp.where(ignored, -np.inf, lower), jnp.where(ignored, np.inf, upper)
     limits = Limits(*sides, linear, quadratic)
+    limits = _scaled_limits(limits, jnp.where(constant, rhs.beta, D), rhs.beta)
     inequalities = Inequalities(
-        _scaled_limits(limits, jnp.where(constant, rhs.beta, D), rhs.beta),
+        _forgiving_the_start(limits, rows, rhs.x0),
         constant,
         None if smoothing is None else scale(smoothing, -2 * rhs.beta),
     )

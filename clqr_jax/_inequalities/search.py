@@ -192,7 +192,8 @@ def _step(
     # Find a candidate.
     needs_run = (source == PATH) | (source == PHASE_ONE)
     path = when(needs_run, lambda: _follow_path(program, options, start, max_iter, was), was.path)
-    candidate = select(source == PATH, Candidate(*ip.activity(bounds, path)), guess)
+    from_path = Candidate(*ip.activity(bounds, path.point, path.predicted))
+    candidate = select(source == PATH, from_path, guess)
     candidate = candidate._replace(activity=admissible(bounds, candidate.activity))
     candidate = jax.tree.map(lambda part: jnp.where(source == DIAGNOSIS, 0, part), candidate)
 

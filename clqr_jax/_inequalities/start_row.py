@@ -8,7 +8,7 @@ from .._backend.control import Index, select
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest, most
 from .._backend.products import dot
-from .._model.lagrangian import required_layout
+from .._model.lagrangian import table_layout
 from .._model.problem import Problem, given_start, limits_of
 from .._model.status import START_VIOLATES_A_ROW, Status
 from .._model.tolerances import Real
@@ -21,7 +21,7 @@ def blame_start(problem: Problem, tol: Real, status: Index, stage: Index) -> tup
 
     They change if the solve failed, and x0 misses a hard row of stage 0 that has no control in it.
     """
-    layout, m, x0 = required_layout(problem), problem.B.shape[-1], given_start(problem)
+    layout, m, x0 = table_layout(problem), problem.B.shape[-1], given_start(problem)
     G, limits = Rows.of(problem, layout).G[1], limits_of(problem, layout)
     lower, upper, linear, _ = jax.tree.map(lambda table: table[1, layout.box :], limits)
     if problem.stage_sizes is not None:

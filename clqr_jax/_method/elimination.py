@@ -81,6 +81,14 @@ def eliminate(
     )
 
 
+def without_rows(stages: Stage) -> Elimination:
+    """Return the eliminations of stages that have nothing to eliminate."""
+    slots, m, n, like = len(stages.columns), stages.m, stages.n, stages.columns
+    none = jnp.zeros_like(like, shape=(slots, 0, n)), jnp.zeros_like(like, shape=(slots, m, 0))
+    controls = jnp.broadcast_to(jnp.eye(m, stages.d, dtype=like.dtype), (slots, m, stages.d))
+    return Elimination(Record(none[0], stages.dynamics, none[1]), controls, jnp.zeros(slots, bool))
+
+
 class Offsets(NamedTuple):
     """The vectors that go with an `Elimination`."""
 

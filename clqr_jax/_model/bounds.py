@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Bool, Float, Shaped
 
 from .fields import as_array, to_device
 
@@ -147,6 +147,9 @@ class Layout(NamedTuple):
         return found
 
 
+NO_BOUNDS = Layout(None, None, None, None)
+
+
 class Limits(NamedTuple):
     """All bounds as tables. The penalties are None if none is given, and else inf where hard."""
 
@@ -155,10 +158,36 @@ class Limits(NamedTuple):
     linear: Entries | None
     quadratic: Entries | None
 
+    @property
+    def is_empty(self) -> Bool[Array, "slots width"]:
+        """Where no value lies within the bounds."""
+        return (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
+
+    @property
+    def is_nan(self) -> Bool[Array, "slots width"]:
+        """Where a bound or a penalty is NaN."""
+        return jnp.any(jnp.isnan(jnp.stack(jax.tree.leaves(self))), 0)
+
+    @property
+    def is_negative(self) -> Bool[Array, "slots width"]:
+        """Where passing a bound is rewarded."""
+        if self.linear is None or self.quadratic is None:
+            return jnp.zeros(self.lower.shape, bool)
+        has_bound = (self.lower > -np.inf) | (self.upper < np.inf)
+        return has_bound & ((self.linear < 0) | (self.quadratic < 0))
+
+    @property
+    def is_free(self) -> Bool[Array, "slots width"]:
+        """Where passing a bound costs nothing."""
+        if self.linear is None or self.quadratic is None:
+            return jnp.zeros(self.lower.shape, bool)
+        return (self.linear == 0) & (self.quadratic == 0)
+
     @classmethod
-    def of(cls, groups: list[Bounds | None], layout: Layout, N: int, start: bool) -> "Limits":
+    def of(
+        cls, groups: list[Bounds | None], layout: Layout, N: int, start: bool, dtype: np.dtype
+    ) -> "Limits":
         """Arrange the four groups. If the `start` is given, it is not bounded."""
-        dtype = jax.tree.leaves(groups)[0].dtype
         given = np.zeros((2, layout.width), bool)
         given[1, layout.u or 0 : layout.box] = start
 

@@ -1,4 +1,7 @@
-"""The Lagrangian on a problem's own fields. All derivatives of a solve are derivatives of it."""
+"""The Lagrangian on a problem's own fields. All derivatives of a solve are derivatives of it.
+
+A nonlinear problem is a `Problem`, its frame, whose terms are added to those of its `Functions`.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .._backend.products import dot
 from .active_set import ActiveSet, terms_of
-from .bounds import GROUPS, Layout
+from .bounds import GROUPS, NO_BOUNDS, Layout
+from .functions import Along, Functions, Outputs
 from .problem import Problem, layout_of, limits_of
 from .solution import Multipliers
 
@@ -36,24 +40,37 @@ def bound_table(y: Multipliers, layout: Layout) -> Float[Array, "slots width"]:
     return layout.table(parts, len(y.dynamics), jnp.zeros((), y.dynamics.dtype))
 
 
-def bounded_values(problem: Problem, x: Array, u: Array) -> Float[Array, "slots width"]:
+def as_weights(y: Multipliers, cost: Float[Array, ""] | float = 1) -> Along[Outputs]:
+    """Return what each function's value is multiplied by."""
+    none, cost = y.dynamics[:, :0], jnp.asarray(cost, y.dynamics.dtype)
+    g, g_N = (
+        none if y.g_bounds is None else y.g_bounds,
+        y.terminal[:0] if y.g_N_bounds is None else y.g_N_bounds,
+    )
+    stages = Outputs(jnp.broadcast_to(cost, len(none)), y.dynamics, y.mixed, g)
+    return Along(stages, Outputs(cost, y.terminal[:0], y.terminal, g_N))
+
+
+def bounded_values(
+    problem: Problem, x: Array, u: Array, functions: Functions | None = None
+) -> Float[Array, "slots width"]:
     """Return what the bounds apply to."""
     terms = [_apply(G, w) for G, w in ((problem.G_x, x[:-1]), (problem.G_u, u)) if G is not None]
-    last = None if problem.G_N is None else dot(problem.G_N, x[-1])
-    parts = [u, x, sum(terms[1:], terms[0]) if terms else None, last]
-    return required_layout(problem).table(parts, len(u), jnp.zeros((), x.dtype))
+    general = [sum(terms[1:], terms[0]) if terms else None]
+    general.append(None if problem.G_N is None else dot(problem.G_N, x[-1]))
+    if functions is not None:
+        general = [part.inequality for part in functions.values(x, u)]
+    return table_layout(problem).table([u, x, *general], len(u), jnp.zeros((), x.dtype))
 
 
-def required_layout(problem: Problem) -> Layout:
-    """Return the layout of a problem that has bounds."""
-    layout = layout_of(problem)
-    assert layout is not None
-    return layout
+def table_layout(problem: Problem) -> Layout:
+    """Return the layout of the bounds, which has no columns if there are none."""
+    return layout_of(problem) or NO_BOUNDS
 
 
 def bound_cost(problem: Problem, active: ActiveSet, values: Array) -> Float[Array, ""]:
     """Return the penalties and barriers at these `bounded_values`."""
-    limits, cost = limits_of(problem, required_layout(problem)), jnp.zeros((), values.dtype)
+    limits, cost = limits_of(problem, table_layout(problem)), jnp.zeros((), values.dtype)
     terms = terms_of(active.activity, limits)
     if terms.slope is not None and terms.weight is not None:
         excess = values - terms.target
@@ -67,7 +84,22 @@ def bound_cost(problem: Problem, active: ActiveSet, values: Array) -> Float[Arra
     return cost
 
 
-def lagrangian(problem: Problem, z: Variables, active: ActiveSet | None = None) -> Float[Array, ""]:
+def with_all_multipliers(
+    problem: Problem, z: Variables, active: ActiveSet, functions: Functions | None = None
+) -> Variables:
+    """Add the multipliers of penalties and barriers, which are functions of the trajectory."""
+    layout, values = table_layout(problem), bounded_values(problem, z.x, z.u, functions)
+    slopes = jax.grad(bound_cost, 2)(problem, active, values)
+    groups = layout.groups(bound_table(z.multipliers, layout) + slopes, problem.horizon)
+    return z._replace(multipliers=z.multipliers._replace(**groups))
+
+
+def lagrangian(
+    problem: Problem,
+    z: Variables,
+    active: ActiveSet | None = None,
+    functions: Functions | None = None,
+) -> Float[Array, ""]:
     """Return the cost plus each constraint times its multiplier. Of the bounds, the `active`.
 
     Any softness must be written out as finite matrices.
@@ -87,14 +119,24 @@ def lagrangian(problem: Problem, z: Variables, active: ActiveSet | None = None) 
         own = jnp.atleast_2d(getattr(y, kind))
         pairs.append((own, -_apply(S, own) / 2))
     total = jnp.zeros((), x.dtype)
+    if functions is not None:
+        stages, end = functions.values(z.x, u)
+        pairs += [(y.dynamics, stages.dynamics), (y.mixed, stages.equality)]
+        pairs.append((y.terminal, end.equality))
+        total = jnp.sum(stages.cost) + end.cost
     if active is not None:
-        layout, values = required_layout(p), bounded_values(p, z.x, u)
+        layout, values = table_layout(p), bounded_values(p, z.x, u, functions)
         terms = terms_of(active.activity, limits_of(p, layout))
         pairs.append((jnp.where(terms.is_row, bound_table(y, layout), 0), values - terms.target))
-        total = bound_cost(p, active, values)
+        total += bound_cost(p, active, values)
     return sum((jnp.sum(a * b) for a, b in pairs), total)
 
 
-def kkt_equations(problem: Problem, z: Variables, active: ActiveSet | None = None) -> Variables:
-    """Return K z + b."""
-    return jax.grad(lagrangian, 1)(problem, z, active)
+def kkt_equations(
+    problem: Problem,
+    z: Variables,
+    active: ActiveSet | None = None,
+    functions: Functions | None = None,
+) -> Variables:
+    """Return K z + b, or for a nonlinear problem what that is the linearisation of."""
+    return jax.grad(lagrangian, 1)(problem, z, active, functions)

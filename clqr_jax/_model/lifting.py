@@ -116,6 +116,14 @@ class Lifting:
             **bounds,
         )
 
+    def lift_trajectory(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """Move states and controls to their places, if a free start is all that is lifted."""
+        if not self.front:
+            return x, u
+        steering = pad_to(x[0], self.extra + self.sizes.m)
+        controls = jnp.pad(u, ((0, 0), (self.extra, 0)))
+        return self.stack(1, x, more=1), self.stack(1, controls, steering)
+
     def lower(self, z: Variables) -> Variables:
         """Take the problem's own unknowns out of the lifted problem's."""
         (N, _, _, p, s, s_N), y = dataclasses.astuple(self.sizes)[:6], z.multipliers

@@ -260,7 +260,7 @@ def layout_of(problem: Problem) -> Layout | None:
 def limits_of(problem: Problem, layout: Layout) -> Limits:
     """Return the bounds as tables."""
     groups = [getattr(problem, name) for name in GROUPS]
-    return Limits.of(groups, layout, problem.horizon, start=has_exact_start(problem))
+    return Limits.of(groups, layout, problem.horizon, has_exact_start(problem), problem.A.dtype)
 
 
 def has_exact_start(problem: Problem) -> bool:
@@ -305,7 +305,8 @@ def _sizes(problem: Problem) -> dict[str, int]:
 def check_single(problem: Problem) -> None:
     """Refuse anything but one problem; its leaves may have been stacked or swapped."""
     if not isinstance(problem, Problem):
-        raise TypeError(f"problem must be a clqr_jax.Problem, got {type(problem).__name__}.")
+        hint = " Pass its linearize(x, u, multipliers)." * hasattr(problem, "linearize")
+        raise TypeError(f"problem must be a clqr_jax.Problem, got {type(problem).__name__}.{hint}")
     sizes = _sizes(problem)
     for name in reversed(ALL_AXES):
         if (array := getattr(problem, name)) is None:

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     SINGULAR = 4
     INACCURATE = 5
     ITERATION_LIMIT = 6
+    LOCALLY_INFEASIBLE = 7
 
     @property
     def code(self) -> Any:
@@ -48,11 +49,50 @@ class SolveError(RuntimeError):
         return str(self.args[0])
 
 
-def explain(status: Status, dtype: DTypeLike) -> str:
+_NONLINEAR_CAUSES = {
+    Status.NOT_FINITE: (
+        "has data that are not finite, or functions or derivatives that are not finite at the "
+        "guess. Pass a guess inside the model's domain, and away from points such as the norm of "
+        "a zero vector. The default guess is x0 at every stage, with zero controls."
+    ),
+    Status.INFEASIBLE: "is infeasible: a lower bound is above its upper bound.",
+    Status.NOT_CONVEX: (
+        "led to a stationary point that is no minimiser, from every start that was tried, or has "
+        "a negative penalty. Check the signs in the cost, or pass another guess."
+    ),
+    Status.SINGULAR: (
+        "is singular: where the iteration ends, the cost has zero curvature along a feasible "
+        "direction, so that is no strict minimiser. Give every control a positive weight in the "
+        "cost, and a free start enough rows or cost to fix it."
+    ),
+    Status.INACCURATE: (
+        "has no answer that passes the check. Its functions may not be smooth at the minimiser, "
+        "as with abs, maximum or a norm at zero: smooth them, or state them as inequalities. Or "
+        "the minimiser is not strict, or the cost has no lower bound. verbose=True shows where "
+        "the iteration stalls; raise tol if a rougher answer will do."
+    ),
+    Status.ITERATION_LIMIT: (
+        "reached the iteration limit. Raise max_iter, or pass a better guess or a warm_start; "
+        "verbose=True shows whether the iteration makes progress."
+    ),
+    Status.LOCALLY_INFEASIBLE: (
+        "is locally infeasible: the violation of its constraints is at a local minimum above "
+        "zero. Another guess may lead to a feasible trajectory. If there is none, widen the "
+        "bounds, make them soft, or lengthen the horizon."
+    ),
+}
+
+
+def explain(status: Status, dtype: DTypeLike, nonlinear: bool = False) -> str:
     """Return the cause of a failure and what to try."""
     float64 = "use float64: call jax.config.update('jax_enable_x64', True) and pass float64 data"
     single = jnp.dtype(dtype) == jnp.float32
     if_rounding = f" If rounding may be the cause, {float64}." if single else ""
+    advice = "Pass throw=False to get the status and the stage instead of this error."
+    if nonlinear or status == Status.LOCALLY_INFEASIBLE:
+        is_plain = status in (Status.NOT_FINITE, Status.INFEASIBLE)
+        cause = _NONLINEAR_CAUSES[status] + ("" if is_plain else if_rounding)
+        return f"{status.name}: the problem {cause} {advice}"
     cause = {
         Status.NOT_FINITE: (
             "has data that are not finite (NaN or inf). Check the code that builds them; "
@@ -92,7 +132,6 @@ def explain(status: Status, dtype: DTypeLike) -> str:
             "pass a warm_start."
         ),
     }[status]
-    advice = "Pass throw=False to get the status and the stage instead of this error."
     return f"{status.name}: the problem {cause} {advice}"
 
 
@@ -103,7 +142,7 @@ _DERIVATIVE_FAILURES = {
 }
 
 
-def _error(status: Status, stage: int | None, dtype: DTypeLike) -> SolveError:
+def _error(status: Status, stage: int | None, dtype: DTypeLike, nonlinear: bool) -> SolveError:
     if stage is None:
         cause = _DERIVATIVE_FAILURES.get(status, _DERIVATIVE_FAILURES[Status.INACCURATE])
         message = (
@@ -119,28 +158,30 @@ def _error(status: Status, stage: int | None, dtype: DTypeLike) -> SolveError:
         )
         return SolveError(message, status, 0)
     where = f" The failure was found at stage {stage}." if stage >= 0 else ""
-    return SolveError(explain(status, dtype) + where, status, stage)
+    return SolveError(explain(status, dtype, nonlinear) + where, status, stage)
 
 
-def raise_on_failure(result: T, status: Int[Array, ""], stage: Int[Array, ""] | None) -> T:
+def raise_on_failure(
+    result: T, status: Int[Array, ""], stage: Int[Array, ""] | None, nonlinear: bool = False
+) -> T:
     """Return the result if it was solved, and raise if not. A derivative has no stage."""
     if isinstance(status, jax.core.Tracer):
-        return _raise_when_run(result, status, stage)
+        return _raise_when_run(result, status, stage, nonlinear)
     if code := int(jax.device_get(status)):
         where = None if stage is None else int(jax.device_get(stage))
-        raise _error(Status(code), where, jax.tree.leaves(result)[0].dtype)
+        raise _error(Status(code), where, jax.tree.leaves(result)[0].dtype, nonlinear)
     return result
 
 
-@jax.jit
-def _raise_when_run(result: T, status: Int[Array, ""], stage: Int[Array, ""] | None) -> T:
+@functools.partial(jax.jit, static_argnums=3)
+def _raise_when_run(result: T, status: Array, stage: Array | None, nonlinear: bool) -> T:
     """Call back only on failure. `equinox.error_if` does the same, but not in `shard_map`."""
     dtype, has_stage = jax.tree.leaves(result)[0].dtype, stage is not None
 
     def report(packed: ArrayLike) -> np.bool_:
         code, shifted = divmod(int(np.asarray(packed)), _STAGES)
         if code:
-            raise _error(Status(code), shifted - 2 if has_stage else None, dtype)
+            raise _error(Status(code), shifted - 2 if has_stage else None, dtype, nonlinear)
         return np.True_
 
     worst = max_over_members(status * _STAGES + (0 if stage is None else stage + 2))

@@ -1,0 +1,171 @@
+"""The functions of a nonlinear problem: their values and derivatives along a trajectory."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._backend.closures import Traced
+from .._backend.products import without_skew
+from .._backend.sharding import vary_together
+
+T = TypeVar("T")
+
+STAGE_FUNCTIONS = ("cost", "dynamics", "equality", "inequality")
+TERMINAL_FUNCTIONS = ("terminal_cost", "terminal_equality", "terminal_inequality")
+FUNCTIONS = (*STAGE_FUNCTIONS, *TERMINAL_FUNCTIONS)
+
+
+class Outputs(NamedTuple):
+    """One entry for each function of a stage. An absent cost is 0, and absent rows are empty."""
+
+    cost: Float[Array, "..."]
+    dynamics: Float[Array, "..."]
+    equality: Float[Array, "..."]
+    inequality: Float[Array, "..."]
+
+
+class Expansion(NamedTuple):
+    """A stage's Taylor expansion in w = (u, x), or the last state's in w = x."""
+
+    value: Outputs
+    jacobian: Outputs
+    hessian: Float[Array, "*N d d"]  # of a weighted sum of the values
+
+
+class Along(NamedTuple, Generic[T]):
+    """Something for all stages, as stacks of N, and for the last state."""
+
+    stages: T
+    end: T
+
+
+def _checked(name: str, function: Callable[..., Any], x: Float[Array, " n"], *others: Any) -> Array:
+    """Call a function, and refuse a result of the wrong kind."""
+    result = function(x, *others)
+    try:
+        array = jnp.asarray(result)
+    except (TypeError, ValueError) as error:
+        message = f"{name} returns {type(result).__name__}, expected one array of numbers."
+        raise TypeError(message) from error
+    if jnp.iscomplexobj(array) or array.dtype == bool:
+        way_out = " Return g for g <= 0, not the comparison." * (array.dtype == bool)
+        raise TypeError(f"{name} returns {array.dtype} values, expected real numbers.{way_out}")
+    if name.endswith("cost"):
+        expected, way_out = (), "Add its terms up with jnp.sum."
+    elif name == "dynamics":
+        expected, way_out = x.shape, "It must return the next state, with the shape of x."
+    else:
+        expected, way_out = (array.size,), "Flatten its rows with jnp.ravel."
+    if array.shape != expected and not (array.shape == () and expected == (1,)):
+        raise ValueError(f"{name} returns shape {array.shape}, expected {expected}. {way_out}")
+    return vary_together(array.reshape(expected).astype(x.dtype), x)
+
+
+def _as_array(leaf: Any) -> Any:
+    """Make data of a number, so that a new value needs no new program. Integers may be sizes."""
+    return jnp.asarray(leaf) if eqx.is_array(leaf) or isinstance(leaf, float) else leaf
+
+
+def _expand(
+    evaluate: Callable[[Array], Outputs], w: Float[Array, " d"], weights: Outputs, exact: bool
+) -> Expansion:
+    """Differentiate forwards what reverse mode gives. That order suits a `custom_vjp` too."""
+
+    def with_gradient(w: Array) -> tuple[tuple[Outputs, Array], Outputs]:
+        value, pull_back = jax.vjp(evaluate, w)
+        if exact:
+            return (value, pull_back(vary_together(weights, w))[0]), value
+        return (value, weights.cost * jax.grad(lambda w: evaluate(w).cost)(w)), value
+
+    (jacobian, hessian), value = jax.jacfwd(with_gradient, has_aux=True)(w)
+    return Expansion(value, jacobian, without_skew(hessian))
+
+
+class Functions(eqx.Module):
+    """The functions that are given, and the arrays of `args`.
+
+    Lifting a free start puts a stage in front, and further controls before u. The functions do not
+    see those, and `values` and `expand` have zeros for them.
+    """
+
+    traced: dict[str, Traced]
+    args: list[Array]
+    horizon: int = eqx.field(static=True)
+    state_size: int = eqx.field(static=True)
+    control_size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, given: Mapping[str, Any], args: PyTree, x: Array, u: Array, horizon: int
+    ) -> "Functions":
+        """Trace the functions on a state and a control like these."""
+        arrays, rest = eqx.partition((given, jax.tree.map(_as_array, args)), eqx.is_array)
+        x, u, i, arrays = vary_together((x, u, jnp.int32(0), arrays))
+        given, args = eqx.combine(arrays, rest)
+        traced = {}
+        for name, function in given.items():
+            point = (x, u, i) if name in STAGE_FUNCTIONS else (x,)
+            traced[name] = Traced.of(jax.tree_util.Partial(_checked, name, function), *point, args)
+        return cls(traced, jax.tree.leaves(arrays[1]), horizon, len(x), len(u))
+
+    def rows(self, name: str) -> int:
+        """The length of a function's result."""
+        return self.traced[name].shape[0] if name in self.traced else 0
+
+    def _call(self, name: str, *point: Array) -> Array:
+        if name in self.traced:
+            return self.traced[name](vary_together(point), self.args)
+        return jnp.zeros_like(point[0], shape=() if name.endswith("cost") else 0)
+
+    def _stage(self, i: Array, w: Float[Array, " d"]) -> Outputs:
+        u, x = jnp.split(w[-self.state_size - self.control_size :], [self.control_size])
+        return Outputs(*(self._call(name, x, u, i) for name in STAGE_FUNCTIONS))
+
+    def _end(self, x: Float[Array, " n"]) -> Outputs:
+        return Outputs(*(self._call(f"terminal_{name}", x) for name in STAGE_FUNCTIONS))
+
+    def _each_stage(self, function: Callable[..., T], x: Array, u: Array, *stacks: PyTree) -> T:
+        front, all_stages = len(u) - self.horizon, (jnp.hstack([u, x[:-1]]), *stacks)
+        own = jax.tree.map(lambda stack: stack[front:], all_stages)
+        found = jax.vmap(function)(lax.iota(np.int32, self.horizon), *own)
+        return jax.tree.map(lambda a: jnp.pad(a, [(front, 0)] + [(0, 0)] * (a.ndim - 1)), found)
+
+    def values(self, x: Float[Array, "N+1 n"], u: Float[Array, "N m"]) -> Along[Outputs]:
+        """Evaluate them all."""
+        return Along(self._each_stage(self._stage, x, u), self._end(x[-1]))
+
+    def expand(
+        self, x: Float[Array, "N+1 n"], u: Float[Array, "N m"], weights: Along[Outputs], exact: bool
+    ) -> Along[Expansion]:
+        """Differentiate them all. Unless `exact`, only the costs count in the Hessian."""
+
+        def stage(i: Array, w: Array, weights: Outputs) -> Expansion:
+            return _expand(functools.partial(self._stage, i), w, weights, exact)
+
+        stages = self._each_stage(stage, x, u, weights.stages)
+        return Along(stages, _expand(self._end, x[-1], weights.end, exact))
+
+    def check_derivatives(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> None:
+        """Refuse a function that JAX cannot differentiate twice."""
+        for name in self.traced:
+
+            def function(x: Array, u: Array, name: str = name) -> Array:
+                point = (x, u, jnp.int32(0)) if name in STAGE_FUNCTIONS else (x,)
+                return jnp.sum(self._call(name, *point))
+
+            try:
+                jax.eval_shape(jax.jacfwd(jax.value_and_grad(function, (0, 1)), (0, 1)), x, u)
+            except (TypeError, ValueError, NotImplementedError) as error:
+                raise TypeError(
+                    f"{name} cannot be differentiated twice in x {x.shape} and u {u.shape}, as "
+                    "jax.hessian would. Use lax.scan in place of lax.while_loop, give a callback "
+                    "a jax.custom_jvp, or pass adjoint=diffrax.DirectAdjoint() to Diffrax. JAX "
+                    f"says: {error}"
+                ) from error

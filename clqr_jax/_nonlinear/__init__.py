@@ -1,0 +1,1 @@
+"""Nonlinear problems: an interior-point method, and then Newton on the active set."""

@@ -1,0 +1,91 @@
+"""Backtracking, and the filter that accepts a trial point (Wächter and Biegler, 2006)."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend.control import Flag, iterate
+from .._model.tolerances import Real, precision
+
+T = TypeVar("T")
+
+_ENTRIES = 32  # The filter forgets older ones.
+_ARMIJO = 1e-4
+_LESS_VIOLATION, _LESS_OBJECTIVE = 1e-5, 1e-8  # the margins, as shares of the violation
+
+
+class Trial(NamedTuple, Generic[T]):
+    """A step length, and what was found there."""
+
+    length: Real
+    accepted: Flag
+    found: T
+
+
+def backtrack(
+    attempt: Callable[[Real], tuple[Flag, T]], longest: Real, shortest: Real | float, like: T
+) -> Trial[T]:
+    """Halve the length until a trial is accepted. One that is NaN is not."""
+
+    def step(was: Trial[T]) -> Trial[T]:
+        return Trial(was.length / 2, *attempt(was.length / 2))
+
+    start = Trial(2 * longest, jnp.array(False), like)
+    return iterate(step, start, lambda now: now.accepted | ~(now.length / 2 >= shortest))
+
+
+def satisfies_armijo(before: Real, after: Real, predicted: Real, terms: Real) -> Flag:
+    """after <= before + η predicted, but for the rounding of a sum of such `terms`."""
+    return after <= before + _ARMIJO * predicted + precision(terms.dtype).last_bits * terms
+
+
+class Merit(NamedTuple):
+    """The two quantities that a step should lower."""
+
+    violation: Real  # θ, the sum of all constraints' misses
+    objective: Real  # φ, with penalties and barriers
+    terms: Real  # the sum of the magnitudes behind that
+
+
+class Filter(NamedTuple):
+    """Pairs (θ, φ) that no later point may be worse than in both."""
+
+    pairs: Float[Array, "entries 2"]
+    scale: Real  # of violations
+
+    @classmethod
+    def empty(cls, scale: Real) -> "Filter":
+        """Return one that forbids only a huge violation."""
+        return cls(jnp.full((_ENTRIES, 2), np.inf, scale.dtype), scale)
+
+    def is_small(self, violation: Real) -> Flag:
+        """Whether a point is so nearly feasible that the objective alone may decide."""
+        return violation <= 1e-4 * self.scale
+
+    def aims_at_objective(self, now: Merit, slope: Real, length: Real) -> Flag:
+        """The switching condition: the step promises more for φ than there is to gain in θ."""
+        promises = length * jnp.maximum(-slope, 0) ** 2.3 > now.violation**1.1
+        return self.is_small(now.violation) & promises
+
+    def accepts(self, now: Merit, trial: Merit, slope: Real, length: Real) -> Flag:
+        """Whether to step from `now` to `trial`, where φ has this slope along a full step."""
+        is_dominated = (trial.violation >= self.pairs[:, 0]) & (trial.objective >= self.pairs[:, 1])
+        allowed = ~jnp.any(is_dominated) & (trial.violation <= 1e4 * self.scale)
+        violation, objective = _envelope(now)
+        improves = (trial.violation <= violation) | (trial.objective <= objective)
+        descends = satisfies_armijo(now.objective, trial.objective, length * slope, now.terms)
+        enough = jnp.where(self.aims_at_objective(now, slope, length), descends, improves)
+        return allowed & enough & jnp.isfinite(trial.objective)
+
+    def with_entry(self, merit: Merit) -> "Filter":
+        """Forbid a return to this point."""
+        return self._replace(pairs=jnp.vstack([jnp.stack(_envelope(merit)), self.pairs[:-1]]))
+
+
+def _envelope(merit: Merit) -> tuple[Real, Real]:
+    rounding = precision(merit.terms.dtype).last_bits * merit.terms
+    objective = merit.objective - _LESS_OBJECTIVE * merit.violation + rounding
+    return (1 - _LESS_VIOLATION) * merit.violation, objective

@@ -1,0 +1,140 @@
+"""The iteration that finds the active set: barrier steps, and restoration when they get stuck."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
+from .._backend.float_bits import largest
+from .._inequalities.newton import Point
+from .._model.kkt import Table
+from .._model.tolerances import Real, precision
+from . import barrier, restoration
+from .barrier import Barrier, Progress
+from .printing import Line, show
+from .program import Model, Program, Values
+from .restoration import Restoration
+
+# How a run ends.
+RUNNING, CONVERGED, STALLED, LEAST_VIOLATION, LIMIT = map(np.int32, range(5))
+
+_RESTORED = 0.25  # Restoration ends at this share of the squares that it, or the last, began with.
+
+
+class Goal(NamedTuple):
+    """How far a run is to go."""
+
+    mu: Real  # It has converged once the subproblem of such a μ is solved.
+    max_iter: Index
+
+
+class Path(NamedTuple):
+    """Where the iteration stands."""
+
+    barrier: Barrier
+    before: Point  # the barrier's point one step earlier
+    restoration: Restoration
+    restoring: Flag
+    restored_at: Real  # the squares at which restoration ends
+    ending: Index
+    iterations: Index
+
+    @classmethod
+    def at(cls, program: Program, z: Table, mu: Real, iterations: Index) -> "Path":
+        """Start at a table whose controls and states are strictly inside their hard bounds."""
+        values = program.evaluate(program.split(z)[0])
+        state, idle = barrier.start(program, z, values, mu), restoration.start(program, z, values)
+        no, never = jnp.array(False), jnp.full_like(mu, np.inf)
+        return cls(state, state.point, idle, no, never, jnp.int32(RUNNING), iterations)
+
+    @property
+    def z(self) -> Table:
+        """The current trajectory."""
+        return jnp.where(self.restoring, self.restoration.point.z, self.barrier.point.z)
+
+
+def _is_feasible(program: Program, values: Values) -> Flag:
+    """Whether a violation is too small for the sum of squares to tell anything about it."""
+    violation = largest(values.gaps, program.violations(values))
+    return violation <= 8 * precision(violation.dtype).eps ** 0.5
+
+
+def _barrier_step(program: Program, model: Model, goal: Goal, was: Path) -> tuple[Path, Progress]:
+    state, progress = barrier.step(program, model, was.barrier)
+    is_stuck = progress.length == 0
+    ending = first_that_holds(
+        (progress.solved & (progress.mu <= goal.mu), CONVERGED),
+        (is_stuck & _is_feasible(program, model.values), STALLED),
+        otherwise=jnp.int32(RUNNING),
+    )
+    now = was._replace(barrier=state, before=select(is_stuck, was.before, was.barrier.point))
+    now = now._replace(ending=ending)
+
+    def restoring() -> Path:
+        # Each restoration must get further than the last, so the two phases cannot cycle.
+        first = restoration.start(program, state.point.z, model.values)
+        level = _RESTORED * jnp.minimum(first.squares, was.restored_at)
+        return now._replace(restoration=first, restoring=jnp.array(True), restored_at=level)
+
+    return when(is_stuck & (ending == RUNNING), restoring, now), progress
+
+
+def _restoration_step(program: Program, model: Model, was: Path) -> tuple[Path, Progress]:
+    state, progress = restoration.step(program, model, was.restoration)
+    is_restored = (was.restoration.squares <= was.restored_at) | _is_feasible(program, model.values)
+    ending = first_that_holds(
+        (is_restored, RUNNING),
+        (progress.solved, LEAST_VIOLATION),
+        (progress.length == 0, STALLED),
+        otherwise=jnp.int32(RUNNING),
+    )
+    w = program.split(was.z)[0]
+    z = jnp.pad(w, ((0, 0), (0, was.z.shape[1] - w.shape[1])))
+    resumed = barrier.start(program, z, model.values, was.barrier.mu)
+    now = was._replace(barrier=select(is_restored, resumed, was.barrier), restoration=state)
+    now = now._replace(before=now.barrier.point, restoring=~is_restored, ending=ending)
+    return now, progress
+
+
+def _retreated(was: Path) -> Path:
+    """Take half of the last step back, since it led to derivatives that are not finite."""
+    point = was.barrier.point
+    midway = Point(
+        *(a if a is None else (a + b) / 2 for a, b in zip(point, was.before, strict=True))
+    )
+    has_nowhere_to_go = was.restoring | jnp.all(midway.z == point.z)
+    ending = jnp.where(has_nowhere_to_go, STALLED, RUNNING)
+    return was._replace(barrier=was.barrier._replace(point=midway), ending=ending)
+
+
+def _step(program: Program, goal: Goal, verbose: bool, was: Path) -> Path:
+    violations = program.split(was.restoration.point.z)[2]
+    multipliers = jnp.where(was.restoring, violations, program.multipliers(was.barrier.point))
+    model = program.expand(was.z, multipliers, cost_weight=~was.restoring)
+
+    zero, finite = jnp.zeros_like(goal.mu), model.is_finite
+    result = _retreated(was), Progress(*[zero + np.nan] * 3, zero, zero, jnp.array(False))
+    result = when(finite & ~was.restoring, lambda: _barrier_step(program, model, goal, was), result)
+    now, progress = when(
+        finite & was.restoring, lambda: _restoration_step(program, model, was), result
+    )
+    if verbose:
+        objective = jnp.sum(model.values.costs) * program.units.cost
+        errors = progress.violation, progress.stationarity
+        line = Line(
+            was.iterations, objective, *errors, progress.length, progress.shift, progress.mu
+        )
+        show(line, ("barrier", "restoration"), was.restoring)
+    at_limit = (now.ending == RUNNING) & (was.iterations + 1 >= goal.max_iter)
+    return now._replace(
+        ending=jnp.where(at_limit, LIMIT, now.ending), iterations=was.iterations + 1
+    )
+
+
+def run(program: Program, path: Path, goal: Goal, verbose: bool) -> Path:
+    """Go on until the goal is reached, or it is clear that it will not be."""
+    path = path._replace(ending=jnp.where(path.iterations < goal.max_iter, RUNNING, LIMIT))
+    return iterate(
+        lambda was: _step(program, goal, verbose, was), path, lambda now: now.ending != RUNNING
+    )

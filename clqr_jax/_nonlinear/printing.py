@@ -1,0 +1,40 @@
+"""The lines of `verbose=True`."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+from jaxtyping import ArrayLike
+
+_HEADER = (
+    "iter  phase           objective  violation  stationarity  step length  regularisation  barrier"
+)
+
+
+class Line(NamedTuple):
+    """An iteration. The objective is in the problem's own units, and the rest is scaled."""
+
+    iteration: ArrayLike
+    objective: ArrayLike
+    violation: ArrayLike
+    stationarity: ArrayLike
+    length: ArrayLike
+    shift: ArrayLike
+    mu: ArrayLike
+
+
+def _print(phases: Sequence[str], line: Line, phase: ArrayLike) -> None:
+    iteration, objective, violation, stationarity, length, shift, mu = map(float, line)  # type: ignore[arg-type]
+    if iteration == 0:
+        print(_HEADER)
+    print(
+        f"{iteration:4.0f}  {phases[int(phase)]:11} {objective:13.6e} {violation:10.2e} "  # type: ignore[arg-type]
+        f"{stationarity:13.2e} {length:12.2e} {shift:15.1e} {mu:8.1e}",
+        flush=True,
+    )
+
+
+def show(line: Line, phases: Sequence[str], phase: ArrayLike = 0) -> None:
+    """Print a line when the program runs, with the name of one of the phases."""
+    jax.debug.callback(functools.partial(_print, phases), line, phase)

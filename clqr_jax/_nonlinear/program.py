@@ -1,0 +1,241 @@
+"""The nonlinear program in scaled units, on the slots of the KKT system.
+
+A point's table z has the columns (u, x, λ, y). The constrained values have the columns of the
+bounds' `Layout`, and then those of the equalities. Values that are `fixed`, by an equality or by
+equal hard bounds, have the multipliers y. The others have slacks, as in `_inequalities/newton`.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._backend.control import Flag
+from .._backend.float_bits import largest
+from .._backend.plan import Plan, static_field
+from .._backend.products import pad_to
+from .._inequalities.newton import Point
+from .._inequalities.program import Inequalities, Rows
+from .._model.assembly import Sizes
+from .._model.bounds import Entries, Layout, Limits
+from .._model.functions import Along, Functions, Outputs
+from .._model.kkt import Table, split_row
+from .._model.lagrangian import Variables, as_weights, bound_table, table_layout
+from .._model.problem import Problem, limits_of
+from .._model.solution import Multipliers
+from .._model.tolerances import Real, precision
+
+Trajectory = Float[Array, "slots d"]
+
+
+class Units(NamedTuple):
+    """What each quantity is divided by."""
+
+    w: Float[Array, " d"]
+    values: Entries
+    cost: Real
+
+
+class Values(NamedTuple):
+    """The functions at a trajectory."""
+
+    costs: Float[Array, " slots"]
+    gaps: Float[Array, "slots n"]  # the dynamics less the next state
+    constrained: Entries
+
+
+class Model(NamedTuple):
+    """Their values and derivatives."""
+
+    values: Values
+    gradient: Trajectory  # of the cost
+    dynamics: Float[Array, "slots n d"]
+    rows: Rows  # the gradients of the constrained values
+    hessian: Float[Array, "slots d d"]
+
+    @property
+    def is_finite_by_slot(self) -> Bool[Array, " slots"]:
+        """Whether all of a slot's numbers are finite."""
+        return jnp.isfinite(jax.vmap(largest)(*jax.tree.leaves(self)))
+
+    @property
+    def is_finite(self) -> Flag:
+        """Whether all numbers are finite."""
+        return jnp.isfinite(largest(*jax.tree.leaves(self)))
+
+
+def _by_slot(stages: Float[Array, "N k ..."], end: Float[Array, "k_N ..."]) -> Array:
+    """Stack the rows of the stages and of the last state, after none for slot 0."""
+    N, k = len(stages), max(stages.shape[1], len(end))
+    return jnp.concatenate([pad_to(stages[:0], 1, k), pad_to(stages, N, k), pad_to(end, k)[None]])
+
+
+def _general(parts: Along[Outputs]) -> Array:
+    """Arrange the inequalities, and after them the equalities."""
+    stages, end = parts
+    pairs = (stages.inequality, end.inequality), (stages.equality, end.equality)
+    return jnp.concatenate([_by_slot(*pair) for pair in pairs], axis=1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A problem, with its units and its bounds in those units."""
+
+    frame: Problem
+    functions: Functions
+    plan: Plan
+    units: Units
+    bounds: Inequalities  # Its `constant` values are those that have no slacks.
+    fixed: Bool[Array, "slots width"]
+    exact: bool = static_field()  # whether Hessians include the constraints' curvature
+
+    @classmethod
+    def of(
+        cls, frame: Problem, functions: Functions, plan: Plan, smoothing: Real | None, exact: bool
+    ) -> "Program":
+        """Arrange a problem, in its own units."""
+        sizes, given = Sizes.of(frame), limits_of(frame, table_layout(frame))
+        is_row = _by_slot(jnp.ones((sizes.N, sizes.p), bool), jnp.ones(sizes.s_N, bool))
+
+        def with_rows(table: Array | None, value: float, absent: float) -> Array | None:
+            more = jnp.where(is_row, value, absent).astype(frame.A.dtype)
+            return None if table is None else jnp.hstack([table, more])
+
+        fills = (0, 0, np.inf, 0), (-np.inf, np.inf, np.inf, 0)
+        limits = Limits(*map(with_rows, given, *fills))  # type: ignore[arg-type]
+        fixed = limits.lower == limits.upper
+        fixed &= True if limits.linear is None else limits.linear == np.inf
+        ones = jnp.ones_like(limits.lower)
+        units = Units(jnp.ones(sizes.d, ones.dtype), ones, jnp.ones((), ones.dtype))
+        bounds = Inequalities(limits, fixed | limits.is_free, smoothing)
+        return cls(frame, functions, plan, units, bounds, fixed, exact)
+
+    def in_units(self, units: Units) -> "Program":
+        """Scale a program that is in its own units.
+
+        General bounds are widened a little, so that a row such as 0 <= 0 has an interior.
+        """
+        (lower, upper, linear, quadratic), size = self.bounds.limits, units.values
+        widening: Array | float = precision(size.dtype).eps ** 0.5
+        if (smoothing := self.bounds.smoothing) is not None:
+            smoothing = smoothing / units.cost
+            widening = jnp.where(smoothing > 0, jnp.minimum(widening, 1e-3 * smoothing), widening)
+        widening = jnp.where(self.is_box | self.fixed, 0, jnp.asarray(widening, size.dtype))
+        if linear is not None and quadratic is not None:
+            linear, quadratic = linear * size / units.cost, quadratic * size**2 / units.cost
+        limits = Limits(lower / size - widening, upper / size + widening, linear, quadratic)
+        bounds = Inequalities(limits, self.bounds.constant, smoothing)
+        return dataclasses.replace(self, units=units, bounds=bounds)
+
+    @property
+    def sizes(self) -> Sizes:
+        """The horizon, and the numbers of variables and rows."""
+        return Sizes.of(self.frame)
+
+    @property
+    def layout(self) -> Layout:
+        """The columns of the bounds."""
+        return table_layout(self.frame)
+
+    @property
+    def box(self) -> slice:
+        """The columns of w that have bounds."""
+        start = self.sizes.m if self.layout.u is None else 0
+        return slice(start, start + self.layout.box)
+
+    @property
+    def is_box(self) -> Bool[np.ndarray, "1 width"]:
+        """Which constrained values are controls and states."""
+        return np.arange(self.fixed.shape[1])[None] < self.layout.box
+
+    @property
+    def is_variable(self) -> Bool[Array, "slots d"]:
+        """Which entries of w can change."""
+        sizes, slot = self.sizes, jnp.arange(self.plan.slots, dtype=np.int32)[:, None]
+        is_state, first = np.arange(sizes.d)[None] >= sizes.m, 1 if self.frame.x0 is None else 2
+        return jnp.where(is_state, slot >= first, (slot >= 1) & (slot <= sizes.N))
+
+    def split(self, z: Table) -> list[Array]:
+        """Return w, λ and y."""
+        return split_row(z, self.sizes.n, self.sizes.d)
+
+    def multipliers(self, point: Point) -> Entries:
+        """Return those of all constrained values."""
+        return self.split(point.z)[2] + point.multipliers
+
+    def scaled(self, z: Variables) -> Table:
+        """Return the table (w, λ, multipliers of all constrained values)."""
+        sizes, units, y = self.sizes, self.units, z.multipliers
+        w = jnp.hstack([jnp.pad(z.u, ((1, 1), (0, 0))), jnp.pad(z.x, ((1, 0), (0, 0)))])
+        initial = jnp.zeros_like(y.initial) if self.frame.x0 is None else y.initial
+        costates = jnp.vstack([-initial, y.dynamics, jnp.zeros_like(initial)])
+        rows = jnp.hstack([bound_table(y, self.layout), _by_slot(y.mixed, y.terminal)])
+        duals = jnp.hstack([costates * units.w[None, sizes.m :], rows * units.values])
+        return jnp.hstack([w / units.w[None], duals / units.cost])
+
+    def _unscaled(self, w: Trajectory) -> tuple[Array, Array]:
+        u, x = jnp.split(w * self.units.w[None], [self.sizes.m], axis=1)
+        return x[1:], u[1:-1]
+
+    def variables(self, z: Table, multipliers: Entries) -> Variables:
+        """Return a table's trajectory and costates, and these multipliers, in their own units."""
+        sizes, units, (w, costates, _) = self.sizes, self.units, self.split(z)
+        costates = costates * units.cost / units.w[None, sizes.m :]
+        bounds, rows = jnp.split(multipliers * units.cost / units.values, [self.layout.width], 1)
+        y = Multipliers(
+            initial=-costates[0],
+            dynamics=costates[1:-1],
+            mixed=rows[1:-1, : sizes.p],
+            state=rows[1:-1, :0],
+            terminal=rows[-1, : sizes.s_N],
+            **self.layout.groups(bounds, sizes.N),
+        )
+        return Variables(*self._unscaled(w), y)
+
+    def _values(self, w: Trajectory, found: Along[Outputs]) -> Values:
+        (stages, end), m, units = found, self.sizes.m, self.units
+        costs = _by_slot(stages.cost[:, None], end.cost[None])[:, 0] / units.cost
+        gaps = jnp.pad(stages.dynamics / units.w[None, m:] - w[2:, m:], ((1, 1), (0, 0)))
+        general = _general(found) / units.values[:, self.layout.box :]
+        return Values(costs, gaps, jnp.hstack([w[:, self.box], general]))
+
+    def evaluate(self, w: Trajectory) -> Values:
+        """Return the functions' values."""
+        return self._values(w, self.functions.values(*self._unscaled(w)))
+
+    def expand(
+        self, z: Table, multipliers: Entries, cost_weight: Array | float = 1, exact: bool = True
+    ) -> Model:
+        """Return their derivatives too, with the Hessian of the Lagrangian."""
+        (x, u, y), m, units = self.variables(z, multipliers), self.sizes.m, self.units
+        stages, end = self.functions.expand(x, u, as_weights(y, cost_weight), exact and self.exact)
+
+        def in_w(columns: Array) -> Array:
+            """Scale the last axis. That of the last state lacks the controls."""
+            missing = [(0, 0)] * (columns.ndim - 1) + [(len(units.w) - columns.shape[-1], 0)]
+            return jnp.pad(columns, missing) * jnp.expand_dims(units.w, range(columns.ndim - 1))
+
+        J = jax.tree.map(in_w, Along(stages.jacobian, end.jacobian))
+        hessian = _by_slot(in_w(stages.hessian), jnp.pad(in_w(end.hessian), ((m, 0), (0, 0))))
+        G = _general(J) / units.values[:, self.layout.box :, None]
+        return Model(
+            self._values(self.split(z)[0], Along(stages.value, end.value)),
+            gradient=_by_slot(J.stages.cost[:, None], J.end.cost[None])[:, 0] / units.cost,
+            dynamics=_by_slot(J.stages.dynamics, J.end.dynamics) / units.w[None, m:, None],
+            rows=Rows(G, self.box.start, self.box.stop),
+            hessian=hessian * (units.w / units.cost)[None, :, None],
+        )
+
+    def misses(self, values: Values) -> Entries:
+        """Return how far each fixed value is from its target."""
+        return jnp.where(self.fixed, values.constrained - self.bounds.limits.upper, 0)
+
+    def violations(self, values: Values) -> Entries:
+        """Return how far each value is beyond its hard bounds."""
+        (lower, upper, linear, _), found = self.bounds.limits, values.constrained
+        beyond = found - jnp.clip(found, lower, upper)
+        return beyond if linear is None else jnp.where(linear == np.inf, beyond, 0)

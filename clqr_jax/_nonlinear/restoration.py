@@ -1,0 +1,127 @@
+"""One step of feasibility restoration: Levenberg and Marquardt's method on the violations.
+
+It minimises half the sum of the squares of all violations, those of the dynamics included. The hard
+bounds on controls and states stay behind a barrier, since they may guard the model's domain.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._backend.control import Flag, select
+from .._backend.float_bits import largest
+from .._inequalities import newton
+from .._inequalities.newton import Point
+from .._inequalities.program import Inequalities
+from .._model.bounds import Entries
+from .._model.kkt import Table
+from .._model.tolerances import Real, precision
+from .barrier import Progress, centred, moved, products, slack_costs, to_boundary
+from .direction import convexified, factor, stationarity
+from .line_search import backtrack, satisfies_armijo
+from .program import Model, Program, Values
+
+_FIRST_DAMPING = 1e-3
+_FIRST_BARRIER = 0.1  # the share of the squares that all barriers may hold back
+_NO_GAIN = 1e-3  # A point is stationary if a smaller share of the squares is left to gain.
+
+
+class Restoration(NamedTuple):
+    """The state of the method. The point's λ and y hold the violations."""
+
+    point: Point
+    mu: Real
+    damping: Real
+    shift: Real  # the last that the Hessian needed beyond the damping, or 0
+    squares: Real
+
+    @property
+    def is_saddle(self) -> Flag:
+        """Whether the last step met negative curvature that is large beside the violation."""
+        return self.shift > _NO_GAIN * jnp.sqrt(self.squares)
+
+
+def _boxes(program: Program) -> Inequalities:
+    """Return the bounds that have a barrier."""
+    bounds = program.bounds
+    is_left_out = bounds.constant | ~program.is_box | jnp.any(bounds.soft, 0)
+    return Inequalities(bounds.limits._replace(linear=None, quadratic=None), is_left_out, None)
+
+
+def _count(boxes: Inequalities) -> Real:
+    return jnp.maximum(jnp.sum(boxes.present.astype(boxes.limits.upper.dtype)), 1)
+
+
+def _with_violations(program: Program, z: Table, values: Values) -> tuple[Table, Real]:
+    """Put the violations in the multipliers' places, and return half the sum of their squares."""
+    violations = jnp.hstack([values.gaps, program.violations(values)])
+    return jnp.hstack([program.split(z)[0], violations]), jnp.sum(violations**2) / 2
+
+
+def start(program: Program, z: Table, values: Values) -> Restoration:
+    """Start at a table whose controls and states are strictly inside their hard bounds."""
+    boxes, (z, squares) = _boxes(program), _with_violations(program, z, values)
+    mu, least = _FIRST_BARRIER * squares / _count(boxes), precision(z.dtype).eps
+    point = centred(boxes, z, values.constrained, mu, jnp.full((1, 1), least, z.dtype))
+    return Restoration(point, mu, jnp.full_like(mu, _FIRST_DAMPING), jnp.zeros_like(mu), squares)
+
+
+def step(program: Program, model: Model, was: Restoration) -> tuple[Restoration, Progress]:
+    """Take a damped Newton step. `solved` tells that the violation is at a stationary point."""
+    boxes, point, mu, limits = _boxes(program), was.point, was.mu, precision(was.mu.dtype)
+    _, gaps, violations = program.split(point.z)
+    model = model._replace(gradient=jnp.zeros_like(model.gradient))
+    condensed = newton.condense(boxes, point, jnp.zeros_like(violations))
+    weights = jnp.sum(condensed.weights, 0) + jnp.where(program.fixed | (violations != 0), 1, 0)
+    pull: Entries = violations + point.multipliers
+    kkt = jnp.hstack([stationarity(model, jnp.zeros_like(gaps), pull), gaps])
+    misses = newton.Residuals(kkt, jnp.zeros_like(point.s), None)
+    excess = point.slacks * point.duals - products(boxes, mu)
+    direction = convexified(
+        lambda shift: factor(program, model, weights, shift, soft_dynamics=True),
+        lambda solve: newton.direction(boxes, point, misses, condensed, solve, excess),
+        point,
+        was.damping,
+        was.shift,
+    )
+
+    def barriers(point: Point) -> Real:
+        return jnp.sum(slack_costs(boxes, point, mu))
+
+    gradient = jnp.where(program.is_variable, stationarity(model, gaps, violations), 0)
+    held_back, slope = jax.jvp(barriers, (point,), (direction.step,))
+    slope += jnp.sum(gradient * program.split(direction.step.z)[0])
+    longest, dual = to_boundary(boxes, point, direction.step, jnp.ones_like(mu))
+
+    def attempt(length: Real) -> tuple[Flag, tuple[Point, Real]]:
+        trial = moved(program, point, direction.step, length, dual)
+        z, squares = _with_violations(program, trial.z, program.evaluate(program.split(trial.z)[0]))
+        before, after = was.squares + held_back, squares + barriers(trial)
+        terms = was.squares + jnp.abs(held_back)
+        return satisfies_armijo(before, after, length * slope, terms), (
+            trial._replace(z=z),
+            squares,
+        )
+
+    unmoved = point, was.squares
+    trial = backtrack(attempt, jnp.where(direction.found, longest, 0), limits.eps**0.5, unmoved)
+    point, squares = select(trial.accepted, trial.found, unmoved)
+
+    # The barriers hold the squares above their least value by at most μ each.
+    gap, least_damping = mu * _count(boxes), limits.eps**0.5
+    is_damped = was.damping > least_damping
+    is_stationary = ~is_damped & (jnp.maximum(-slope, gap) <= _NO_GAIN * was.squares)
+    damping = jnp.where(trial.length < longest, 4 * direction.shift, was.damping / 8)
+    now = Restoration(
+        point,
+        mu=jnp.where(-slope < gap, mu / 10, mu),
+        damping=jnp.maximum(damping, least_damping),
+        shift=jnp.where(direction.shift > was.damping, direction.shift, 0),
+        squares=squares,
+    )
+    length, errors = (
+        jnp.where(trial.accepted, trial.length, 0),
+        (largest(gaps, violations), largest(gradient)),
+    )
+    return now, Progress(*errors, mu, direction.shift, length, is_stationary)

@@ -1,0 +1,154 @@
+"""From a guess to a scaled program and its first iterate.
+
+A guess near a minimiser should lead to that one. So it is tried by Newton's method first, and the
+barrier, which pushes it away from its bounds, starts no larger than its error.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._backend.control import Flag, Index, first_that_holds, select
+from .._backend.float_bits import largest, most
+from .._backend.products import positive_or
+from .._model.bounds import Entries
+from .._model.kkt import Table, last_slot
+from .._model.lagrangian import Variables
+from .._model.problem import Problem
+from .._model.status import Status
+from .._model.tolerances import Real, precision
+from .._model.unknowns import read_guess, read_unknowns
+from .barrier import FIRST_MU, PUSH, distances
+from .direction import factor, stationarity
+from .program import Model, Program, Trajectory
+from .scaling import find_units, plain_units
+
+_NEAR = 0.05  # the error of the optimality conditions up to which a guess is near
+_LEAST_MU = 1e-4
+_WARM_MU = 1e-3
+
+
+class Guess(NamedTuple):
+    """What the caller knows of the solution."""
+
+    z: Variables
+    is_warm: Flag | None  # whether its multipliers are an earlier solution's; None if none is given
+
+
+def first_guess(frame: Problem, guess: Any, warm: Variables | None, status: Index | None) -> Guess:
+    """Join the caller's `guess` and the unknowns of a warm start that has this status."""
+    x, u = read_guess(frame, (None, None) if guess is None else guess)
+    z, is_warm = read_unknowns(frame, x, u, None), None
+    z = jax.tree.map(lambda leaf: leaf.astype(x.dtype), z)
+    if warm is not None and status is not None:
+        is_warm = (status == Status.SOLVED) | (status == Status.ITERATION_LIMIT)
+        z = select(is_warm, warm if guess is None else warm._replace(x=x, u=u), z)
+    return Guess(z if frame.x0 is None else z._replace(x=z.x.at[0].set(frame.x0)), is_warm)
+
+
+class Start(NamedTuple):
+    """Where both methods begin."""
+
+    program: Program
+    guess: Variables  # for Newton's method, with multipliers for its active bounds alone
+    is_near: Flag  # whether that is worth trying
+    z: Table  # for the barrier method
+    mu: Real
+    status: Index  # `SOLVED`, unless the data rule a solution out
+    slot: Index
+
+
+def inside(program: Program, w: Trajectory, margin: Float[Array, "*d"] | float) -> Trajectory:
+    """Move controls and states this far inside their hard bounds, or a hundredth of the width."""
+    lower, upper, linear, _ = program.bounds.limits
+    if linear is not None:
+        lower, upper = (
+            jnp.where(linear < np.inf, -np.inf, lower),
+            jnp.where(linear < np.inf, np.inf, upper),
+        )
+    box = program.box
+    lower, upper = lower[:, : program.layout.box], upper[:, : program.layout.box]
+    margin = jnp.minimum(jnp.broadcast_to(margin, w.shape)[:, box], PUSH * (upper - lower))
+    return w.at[:, box].set(jnp.clip(w[:, box], lower + margin, upper - margin))
+
+
+def _flaws(program: Program, w: Trajectory, model: Model) -> tuple[Index, Index]:
+    """Return the status that the data and the functions at the guess force, and its slot."""
+    limits, smoothing = program.bounds.limits, program.bounds.smoothing
+    is_finite = model.is_finite_by_slot & jnp.isfinite(most(w, 1)) & ~jnp.any(limits.is_nan, 1)
+    is_finite &= True if smoothing is None else jnp.isfinite(smoothing)
+    first = len(w) - 1 - last_slot(~is_finite[::-1, None])
+    empty, negative = last_slot(limits.is_empty), last_slot(limits.is_negative)
+    return first_that_holds(
+        (jnp.any(limits.is_nan), (Status.NOT_FINITE.code, first)),
+        (empty >= 0, (Status.INFEASIBLE.code, empty)),
+        (~jnp.all(is_finite), (Status.NOT_FINITE.code, first)),
+        (negative >= 0, (Status.NOT_CONVEX.code, negative)),
+        otherwise=(jnp.int32(Status.SOLVED), jnp.int32(-1)),
+    )
+
+
+def _known_forces(program: Program, room: Array) -> Entries:
+    """Return the multipliers that follow from the values: the slopes of penalties and barriers."""
+    bounds, forces = program.bounds, jnp.zeros_like(room)
+    if bounds.limits.linear is not None:
+        linear, quadratic = bounds.penalties
+        forces += jnp.where(
+            room < -(precision(room.dtype).eps ** 0.5), linear - quadratic * room, 0
+        )
+    if bounds.smoothing is not None:
+        forces += jnp.where(bounds.has_barrier, bounds.smoothing / positive_or(room, np.inf), 0)
+    return forces[0] - forces[1]
+
+
+def _estimate(program: Program, z: Table) -> tuple[Table, Entries, Real]:
+    """Return least-squares multipliers, those of them that act, and the error that they leave.
+
+    They minimise the squares of the Lagrangian's gradient, and of each multiplier times its slack.
+    """
+    bounds, limits, w = program.bounds, precision(z.dtype), program.split(z)[0]
+    model = program.expand(z, program.split(z)[2], exact=False)
+    model = model._replace(hessian=jnp.zeros_like(model.hessian))
+    room = jnp.where(bounds.present, distances(bounds, model.values.constrained), np.inf)
+    known, slack = _known_forces(program, room), jnp.min(jnp.abs(room), 0)
+    weights = 1 / (jnp.where(program.fixed, 0, slack) ** 2 + limits.eps**0.5)
+    solve, _ = factor(program, model, weights, jnp.ones((), z.dtype))
+    dz, change = solve(jnp.hstack([model.gradient, jnp.zeros_like(model.values.gaps)]), known)
+    costates, found = program.split(dz)[1], weights * change
+
+    # A multiplier must push away from the nearer bound, and acts if it is larger than the slack.
+    has_its_sign = program.fixed | ((found > 0) == (room[0] < room[1]))
+    multipliers = known + jnp.where(has_its_sign, found, 0)
+    acts = program.fixed | (known != 0) | (jnp.abs(multipliers) > slack)
+    gradient = stationarity(model, costates, jnp.where(acts, multipliers, 0))
+    error = largest(gradient, model.values.gaps, program.violations(model.values))
+    return jnp.hstack([w, costates, multipliers]), jnp.where(acts, multipliers, 0), error
+
+
+def start(unscaled: Program, guess: Guess, estimate: bool) -> Start:
+    """Find the units, and with `estimate` the multipliers, of a guess."""
+    given = unscaled.scaled(guess.z)
+    w, duals = jnp.split(given, [unscaled.sizes.d], axis=1)
+    plain = plain_units(unscaled, inside(unscaled, w, 0))
+    pushed = jnp.hstack([inside(unscaled, w, PUSH * plain), jnp.zeros_like(duals)])
+    model = unscaled.expand(pushed, unscaled.split(pushed)[2], exact=False)
+    program = unscaled.in_units(find_units(unscaled, unscaled.split(pushed)[0], model))
+
+    z, near, mu = program.scaled(guess.z), guess.z, jnp.asarray(FIRST_MU, w.dtype)
+    w, is_near = inside(program, program.split(z)[0], 0), jnp.array(False)
+    if guess.is_warm is not None:
+        is_near, mu = guess.is_warm, jnp.where(guess.is_warm, _WARM_MU, mu)
+    elif estimate:
+        z, acting, error = _estimate(program, z.at[:, : w.shape[1]].set(w))
+        is_near = error <= _NEAR
+        near = guess.z._replace(multipliers=program.variables(z, acting).multipliers)
+        mu = jnp.where(is_near, jnp.maximum(error, _LEAST_MU), mu)
+
+    _, costates, multipliers = program.split(z)
+    duals = jnp.where(is_near, jnp.hstack([costates, jnp.where(program.fixed, multipliers, 0)]), 0)
+    w = inside(program, w, jnp.minimum(PUSH, mu) * plain / program.units.w)
+    flaws = _flaws(unscaled, unscaled.split(given)[0], model)
+    return Start(program, near, is_near, jnp.hstack([w, duals]), mu, *flaws)
