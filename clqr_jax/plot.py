@@ -5,7 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array
 
-from . import Bounds, FeasibleDomains, Problem, Solution, Status, feasible_domains, kkt_residual
+from . import (
+    Bounds,
+    FeasibleDomains,
+    NonlinearProblem,
+    Problem,
+    Solution,
+    Status,
+    feasible_domains,
+    kkt_residual,
+)
 
 try:
     import matplotlib.pyplot as plt
@@ -51,8 +60,10 @@ def _shade(ax: Axes, stages: np.ndarray, **style: object) -> None:
         ax.axvspan(start - 0.5, stop - 0.5, linewidth=0, zorder=0, **options)  # type: ignore[arg-type]
 
 
-def _constrained(problem: Problem, solution: Solution) -> np.ndarray:
+def _constrained(problem: Problem | NonlinearProblem, solution: Solution) -> np.ndarray:
     """Return which of the N+1 stages have an equality, or a general bound that is active."""
+    if isinstance(problem, NonlinearProblem):
+        problem = problem.linearize(solution.x, solution.u)
     fields = problem.C, problem.D, problem.E
     rows = sum(np.broadcast_to(np.any(np.asarray(f), (-2, -1)), problem.horizon) for f in fields)
     flags, y = (
@@ -107,7 +118,7 @@ def _components(
 
 
 def states(
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     solution: Solution,
     ax: Axes | None = None,
     *,
@@ -123,7 +134,7 @@ def states(
 
 
 def controls(
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     solution: Solution,
     ax: Axes | None = None,
     *,
@@ -140,7 +151,7 @@ def controls(
 
 def feasible_dimension(problem: Problem | FeasibleDomains, ax: Axes | None = None) -> Axes:
     """Draw the dimension of each stage's feasible domain, with the empty ones shaded."""
-    domains = feasible_domains(problem) if isinstance(problem, Problem) else problem
+    domains = problem if isinstance(problem, FeasibleDomains) else feasible_domains(problem)
     dimension, n = np.asarray(domains.dimension), domains.h.shape[-1]
     if dimension.ndim != 1:
         raise ValueError("These are the domains of a batch; take one member to plot it.")
@@ -152,7 +163,9 @@ def feasible_dimension(problem: Problem | FeasibleDomains, ax: Axes | None = Non
     return _legend(ax)
 
 
-def residuals(problem: Problem, solution: Solution, ax: Axes | None = None) -> Axes:
+def residuals(
+    problem: Problem | NonlinearProblem, solution: Solution, ax: Axes | None = None
+) -> Axes:
     """Draw the largest KKT residual of each kind at each stage. Exact zeros are left out."""
     _check_plottable(solution)
     r = kkt_residual(problem, solution.x, solution.u, solution.multipliers)

@@ -21,6 +21,7 @@ from .._inequalities.pinned import pinned
 from .._model.assembly import of_one_dtype
 from .._model.lifting import Lifting, lift
 from .._model.method_choice import Method, choose_plan
+from .._model.nonlinear_problem import NonlinearProblem
 from .._model.problem import Problem, check_single, has_exact_start, layout_of
 from .._model.solution import Multipliers, Solution
 from .._model.status import Status, raise_on_failure
@@ -56,7 +57,7 @@ class Policy(eqx.Module):
 
 
 def policy(
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     method: Method = "auto",
     *,
     around: Solution | None = None,
@@ -67,8 +68,11 @@ def policy(
     """Return the optimal feedback law and the cost-to-go, differentiable in both modes.
 
     The start is not used, whether given, soft or free. A problem with bounds needs `around`, an
-    exact solution: the law is that of its active set. The other options are `solve`'s.
+    exact solution: the law is that of its active set. So does a nonlinear problem, whose law is
+    that of its linearisation there. The other options are `solve`'s.
     """
+    if nonlinear := isinstance(problem, NonlinearProblem):
+        problem = _linearised(problem, around)
     check_single(problem)
     warn_of_fast_math()
     problem = of_one_dtype(problem)
@@ -86,7 +90,7 @@ def policy(
     tolerances = RankTolerances.read(rank_tol, dtype)
     options = Options(tolerances, acceptance(tol, dtype), rescue=True, unique=True)
     found = find_law(fixed, choose_plan(fixed, method), options)
-    if multipliers is not None and around is not None:
+    if (nonlinear or multipliers is not None) and around is not None:
         status = jnp.where(around.ok, found.status, around.status)
         found = found._replace(
             law=jax.tree.map(lambda part: jnp.where(around.ok, part, 0), found.law),
@@ -99,6 +103,14 @@ def policy(
         law, status, stage = _lower(lifting, stated, indefinite, law, status, stage)
     result = Policy(law.K, law.k, status, stage, law.P, law.p)
     return raise_on_failure(result, status, stage) if throw else result
+
+
+def _linearised(problem: NonlinearProblem, around: Solution | None) -> Problem:
+    if not isinstance(around, Solution):
+        raise ValueError(
+            "policy needs around=solution for a NonlinearProblem: the law is affine only near one."
+        )
+    return problem.linearize(around.x, around.u, around.multipliers)
 
 
 def _read_around(problem: Problem, around: Solution | None) -> Multipliers | None:

@@ -60,7 +60,7 @@ def solve(
     hessian: Hessian = "exact",
     verbose: bool = False,
 ) -> Solution:
-    """Solve a constrained LQR problem or a nonlinear one, and check the answer against its KKT equations.
+    """Solve a linear or nonlinear problem, and check the answer against its KKT equations.
 
     Args:
         problem: One problem. Use `jax.vmap` for a batch.

@@ -1,12 +1,16 @@
 """A quadratic stage cost that is valid for every value of its parameters."""
 
+from typing import Any, TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .. import Problem
+from .. import NonlinearProblem, Problem
+
+AnyProblem = TypeVar("AnyProblem", Problem, NonlinearProblem)
 
 
 class QuadraticCost(eqx.Module):
@@ -94,13 +98,17 @@ class QuadraticCost(eqx.Module):
         """The control cost."""
         return self._controls_first()[..., : self.m, : self.m]
 
-    def apply(self, problem: Problem) -> Problem:
-        """Return the problem with this Q, M and R. Its terminal cost stays as it is."""
-        if problem.B.shape[-2:] != (self.n, self.m):
+    def apply(self, problem: AnyProblem) -> AnyProblem:
+        """Return the problem with this stage cost. Its terminal cost stays as it is."""
+        if (sizes := sizes_of(problem)) != (self.n, self.m):
+            raise ValueError(f"The cost is for (n, m) = {(self.n, self.m)}, but B is {sizes}.")
+        if isinstance(problem, Problem):
+            return problem.replace(Q=self.Q, M=self.M, R=self.R)
+        if self.parameters.ndim == 2 and len(self.parameters) != problem.horizon:
             raise ValueError(
-                f"The cost is for (n, m) = {(self.n, self.m)}, but B is {problem.B.shape[-2:]}."
+                f"The cost is for {len(self.parameters)} stages, but horizon is {problem.horizon}."
             )
-        return problem.replace(Q=self.Q, M=self.M, R=self.R)
+        return problem.replace(cost=jax.tree_util.Partial(_stage_cost, self.hessian))
 
     def _controls_first(self) -> Float[Array, "*N d d"]:
         d, dtype = self.n + self.m, self.parameters.dtype
@@ -117,6 +125,19 @@ class QuadraticCost(eqx.Module):
             return hessian + jnp.diag(margin + jnp.where(np.arange(d) < self.m, floor, 0))
 
         return jnp.vectorize(one_stage, signature="(k)->(d,d)")(self.parameters)
+
+
+def sizes_of(problem: Problem | NonlinearProblem) -> tuple[int, ...]:
+    """Return the numbers of states and controls."""
+    if isinstance(problem, NonlinearProblem):
+        return problem.state_size, problem.control_size
+    return problem.B.shape[-2:]
+
+
+def _stage_cost(hessian: Float[Array, "*N d d"], x: Array, u: Array, i: Array, _: Any) -> Array:
+    w = jnp.concatenate([x, u])
+    own = hessian[i] if hessian.ndim == 3 else hessian
+    return jnp.sum(own.astype(w.dtype) * jnp.outer(w, w)) / 2
 
 
 def _working_dtype(*arrays: Array) -> np.dtype:

@@ -13,7 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Float, Int
 from tqdm import tqdm
 
-from .. import Problem, solve
+from .. import NonlinearProblem, Problem, solve
+from ._cost import sizes_of
 
 Method = Literal["auto", "sequential", "parallel"]
 
@@ -28,7 +29,7 @@ class FitResult(NamedTuple):
 
 def imitation_loss(
     model: Any,
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     x: Float[Array, "batch N+1 n"],
     u: Float[Array, "batch N m"],
     method: Method = "auto",
@@ -37,7 +38,8 @@ def imitation_loss(
     """Return the mean squared error of states plus that of controls, and the number of failures.
 
     Each demonstration is compared with the solution of `model.apply(problem)` from its own
-    first state. One whose solve fails, or that is not finite, is left out and counted.
+    first state. One whose solve fails, or that is not finite, is left out and counted. For a
+    nonlinear problem it is the guess too, so it is compared with the minimiser that is near it.
     """
 
     # Another demonstration stands in for one that is not finite, so that the model sees no NaN.
@@ -47,7 +49,8 @@ def imitation_loss(
     def one(usable: Array, *shown: Array) -> tuple[Array, Array]:
         states, controls = (jnp.where(usable, *pair) for pair in zip(shown, stand_ins, strict=True))
         own = model.apply(problem.replace(x0=states[0]))
-        solution = solve(own, method, throw=False, smoothing=smoothing)
+        guess = (states, controls) if isinstance(own, NonlinearProblem) else None
+        solution = solve(own, method, throw=False, smoothing=smoothing, guess=guess)
         error = jnp.mean((solution.x - states) ** 2) + jnp.mean((solution.u - controls) ** 2)
         return jnp.where(usable & solution.ok, error, 0), usable & solution.ok
 
@@ -57,7 +60,7 @@ def imitation_loss(
 
 def fit(
     model: Any,
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     x: ArrayLike,
     u: ArrayLike,
     optimizer: optax.GradientTransformation,
@@ -74,7 +77,7 @@ def fit(
 
     Args:
         model: A `QuadraticCost`, or any Equinox module whose `apply(problem)` returns a
-            `Problem`. It sees each demonstration's `x0`. Its floating-point arrays are trained.
+            problem. It sees each demonstration's `x0`. Its floating-point arrays are trained.
         problem: The dynamics and constraints that all demonstrations share.
         x: The demonstrated states, (demonstrations, N+1, n).
         u: The demonstrated controls, (demonstrations, N, m).
@@ -103,7 +106,11 @@ def fit(
     parameters, fixed = eqx.partition(model, eqx.is_inexact_array)
     optimizer = optax.with_extra_args_support(optimizer)
 
-    def update(trained: Any, problem: Problem, batch: tuple[Array, Array]) -> tuple[Any, Any]:
+    data, others = eqx.partition(problem, eqx.is_array)
+
+    def update(trained: Any, data: Any, batch: tuple[Array, Array]) -> tuple[Any, Any]:
+        problem = eqx.combine(data, others)
+
         def loss(candidate: Any, x: Array) -> tuple[Array, Array]:
             return imitation_loss(
                 eqx.combine(candidate, fixed), problem, x, batch[1], method, smoothing
@@ -134,14 +141,14 @@ def fit(
     # Weakly typed scalars in a fresh optimiser state would make the second step compile again.
     start = _initial_state(optimizer, parameters)
     trained = jax.tree.map(lambda a: jnp.asarray(a, jnp.result_type(a)), start)
-    trained, problem = jax.device_put((trained, problem), everywhere)
+    trained, data = jax.device_put((trained, data), everywhere)
     step = jax.jit(update, out_shardings=everywhere)
     losses, failures = np.zeros(steps), np.zeros(steps, int)
     bar = tqdm(range(steps), disable=not progress)
     for index, chosen in zip(bar, _batches(len(states), size, seed), strict=False):
         batch = states[chosen], controls[chosen]
         for _ in range(2):
-            moved, report = step(trained, problem, jax.device_put(batch, split))
+            moved, report = step(trained, data, jax.device_put(batch, split))
             losses[index], failures[index], spoilt = jax.device_get(report)
             if not spoilt.any():
                 break
@@ -174,8 +181,10 @@ def _part(parameters: Any, which: str) -> Any:
     return getattr(parameters, which) if is_pair else parameters
 
 
-def _read_demonstrations(problem: Problem, x: ArrayLike, u: ArrayLike) -> list[np.ndarray]:
-    N, (n, m) = problem.horizon, problem.B.shape[-2:]
+def _read_demonstrations(
+    problem: Problem | NonlinearProblem, x: ArrayLike, u: ArrayLike
+) -> list[np.ndarray]:
+    N, (n, m) = problem.horizon, sizes_of(problem)
     if N == 0 or m == 0:
         raise ValueError("problem has no stages or no controls, so its cost has no effect.")
     arrays = {"x": np.asarray(x), "u": np.asarray(u)}
@@ -187,7 +196,8 @@ def _read_demonstrations(problem: Problem, x: ArrayLike, u: ArrayLike) -> list[n
                 f"{name} has shape {array.shape}, expected {shape} for each demonstration along "
                 "a leading axis that x and u share."
             )
-    return [array.astype(problem.A.dtype) for array in arrays.values()]
+    dtype = problem.dtype if isinstance(problem, NonlinearProblem) else problem.A.dtype
+    return [array.astype(dtype) for array in arrays.values()]
 
 
 def _shardings(mesh: Mesh | None, size: int) -> tuple[NamedSharding | None, NamedSharding | None]:
