@@ -48,7 +48,15 @@ class Along(NamedTuple, Generic[T]):
 
 def _checked(name: str, function: Callable[..., Any], x: Float[Array, " n"], *others: Any) -> Array:
     """Call a function, and refuse a result of the wrong kind."""
-    result = function(x, *others)
+    try:
+        result = function(x, *others)
+    except Exception as error:
+        point = "x, u, i, args" if name in STAGE_FUNCTIONS else "x, args"
+        error.add_note(
+            f"{name} is called as {name}({point}), with an x of shape {x.shape}. All arrays are "
+            "traced, i too: use jax.numpy, and jnp.where in place of if."
+        )
+        raise
     try:
         array = jnp.asarray(result)
     except (TypeError, ValueError) as error:

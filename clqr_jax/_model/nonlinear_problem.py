@@ -110,9 +110,9 @@ class NonlinearProblem(eqx.Module):
     def linearize(
         self, x: ArrayLike, u: ArrayLike, multipliers: Multipliers | None = None
     ) -> Problem:
-        """Return the local `Problem` at a trajectory, in the same coordinates. It is differentiable.
+        """Return the local `Problem` at a trajectory, in the same coordinates.
 
-        Its Hessian is the Lagrangian's, or without `multipliers` the cost's alone.
+        It is differentiable. Its Hessian is the Lagrangian's, or without `multipliers` the cost's alone.
         """
         frame, functions = split(self)
         z = jax.tree.map(lambda a: a.astype(self.dtype), read_unknowns(frame, x, u, multipliers))

@@ -102,7 +102,7 @@ class Solution(eqx.Module):
 
     @property
     def iterations(self) -> Int[Array, ""]:
-        """The steps that it took to find the active bounds; 0 without bounds."""
+        """The steps that it took; 0 for a linear problem without bounds."""
         return jnp.zeros_like(self.status) if self._iterations is None else self._iterations
 
     @property
@@ -161,8 +161,8 @@ class Solution(eqx.Module):
         words = f"objective={float(self.objective):.6g}, residual={float(self.residual):.1e}"
         if self._iterations is not None:
             active = sum(map(np.count_nonzero, vars(self.multipliers).values()))
-            bounds = "smoothed" if self._smoothed else f"{active} active"
-            words += f", {bounds} bounds, {int(self._iterations)} iterations"
+            bounds = ", smoothed bounds" if self._smoothed else f", {active} active bounds"
+            words += bounds * bool(vars(self.multipliers)) + f", {int(self._iterations)} iterations"
         is_one_of_many = self._unique is not None and not self._unique
         return f"SOLVED, {'not unique, ' * is_one_of_many}{words}"
 

@@ -125,7 +125,7 @@ def convexified(
     least: Real,
     last: Real,
 ) -> Direction:
-    """Correct the inertia: try the `least` shift, a third of the `last` that was needed, and more."""
+    """Correct the inertia: try the `least` shift, then a third of the `last`, and then more."""
 
     def attempt(was: Direction) -> Direction:
         solve, convex = factor_with(was.shift)

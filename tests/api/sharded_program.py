@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 import reference
+import scipy.optimize
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 from problems import assert_close, make, problem
@@ -41,6 +42,48 @@ def collectives(compiled):
     """Return the kind and result type of every operation that communicates."""
     kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
     return re.findall(rf"= (\(.*?\)|\S+) ({kinds})(?:-start)?\(", compiled.as_text())
+
+
+def steered(gain, x0):
+    """Return u² at the minimiser of u² + 3 (x0 + sinh(gain u))², whose function closes over both."""
+    problem = clqr.NonlinearProblem(
+        dynamics=lambda x, u, i, args: x + jnp.sinh(gain * u),
+        cost=lambda x, u, i, args: args * u @ u,
+        terminal_cost=lambda x, args: 3 * x @ x,
+        x0=x0[None], horizon=1, control_size=1, u_bounds=(-0.9, 9), args=1.0,
+    )  # fmt: skip
+    return clqr.solve(problem, throw=False, rescue=False).u[0, 0] ** 2
+
+
+def check_steered(total, mesh):
+    starts = np.linspace(0.2, 2, 8)
+
+    def exact(gain):
+        def slope(u, x0):
+            return u + 3 * (x0 + np.sinh(gain * u)) * gain * np.cosh(gain * u)
+
+        roots = [scipy.optimize.brentq(slope, -3, 0, (x0,), xtol=1e-15) for x0 in starts]
+        return np.sum(np.maximum(roots, -0.9) ** 2)
+
+    with jax.set_mesh(mesh):
+        found = jax.jit(jax.value_and_grad(total))(0.8, jax.device_put(starts, SPLIT))
+    assert_close(list(found), [exact(0.8), (exact(0.8 + 1e-5) - exact(0.8 - 1e-5)) / 2e-5], 1e-8)
+
+
+def nonlinear_under_jit():
+    def total(gain, starts):
+        return jnp.sum(jax.vmap(steered, (None, 0))(gain, starts))
+
+    for kind in AxisType.Auto, AxisType.Explicit:
+        check_steered(total, mesh_of(kind))
+
+
+def nonlinear_under_shard_map():
+    @jax.shard_map(in_specs=(P(), SPLIT), out_specs=P())
+    def total(gain, starts):
+        return jax.lax.psum(jnp.sum(jax.vmap(steered, (None, 0))(gain, starts)), "devices")
+
+    check_steered(total, mesh_of(AxisType.Explicit))
 
 
 def batch_on(mesh):

@@ -37,6 +37,8 @@ def run_together(*argument_lists):
         "a_failure_raises",
         "one_of_two_axes",
         "horizon",
+        "nonlinear_under_jit",
+        "nonlinear_under_shard_map",
         "sums_across_devices",
     ],
 )

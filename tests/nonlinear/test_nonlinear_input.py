@@ -1,0 +1,191 @@
+"""How a nonlinear problem is read, what is refused, and the rules that need no solve."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from problems import assert_close
+
+import clqr_jax as clqr
+from clqr_jax import Status
+from clqr_jax._nonlinear import path
+from clqr_jax._nonlinear.finish import Errors, has_converged
+from clqr_jax._nonlinear.search import Facts, Schedule, judge
+
+TARGET, WEIGHT = np.array([2.0]), 1.0
+
+
+def cost(x, u, i, args):
+    return jnp.sum(jnp.exp(u) - WEIGHT * TARGET * u)
+
+
+def dynamics(x, u, i, args):
+    return x + u
+
+
+def simple(**changes):
+    fields = {"dynamics": dynamics, "cost": cost, "x0": [0.0, 1], "horizon": 2, "control_size": 1}
+    return clqr.NonlinearProblem(**fields | changes)
+
+
+def by_callback(x, u, i, args):
+    return jax.pure_callback(np.sin, x, x, vmap_method="sequential")
+
+
+def by_while_loop(x, u, i, args):
+    return lax.while_loop(lambda s: s < 1, lambda s: s + u[0] ** 2 + 1, x[0])
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        (
+            {"dynamics": lambda x, u, i, a: u},
+            ValueError,
+            r"dynamics returns shape \(1,\), expected \(2,\)",
+        ),
+        ({"cost": lambda x, u, i, a: x}, ValueError, r"cost returns shape \(2,\).*jnp.sum"),
+        (
+            {"terminal_equality": lambda x, a: jnp.outer(x, x)},
+            ValueError,
+            "terminal_equality.*ravel",
+        ),
+        ({"inequality": lambda x, u, i, a: x < 1}, TypeError, "inequality returns bool"),
+        ({"equality": lambda x, u, i, a: None}, TypeError, "equality returns NoneType"),
+        ({"terminal_cost": lambda x, u, i, a: x @ x}, TypeError, r"terminal_cost\(x, args\)"),
+        ({"dynamics": by_callback}, TypeError, "dynamics cannot be differentiated twice"),
+        ({"cost": by_while_loop}, TypeError, "cost cannot be differentiated twice.*lax.scan"),
+        ({"cost": None}, TypeError, "cost must be a function"),
+        ({"x0": None}, ValueError, "state_size is required"),
+        ({"x0": np.ones((3, 2))}, ValueError, "x0 has shape.*vmap"),
+        ({"state_size": 3}, ValueError, r"x0 has shape \(2,\), expected \(3,\)"),
+        ({"control_size": 1.0}, ValueError, "control_size must be an integer"),
+        ({"u_bounds": ([0, 0], 1)}, ValueError, "u_bounds.lower has shape"),
+        ({"g_bounds": (0, 1)}, ValueError, "g_bounds is given without inequality"),
+        (
+            {"inequality": dynamics, "g_bounds": (0, [1, 2, 3])},
+            ValueError,
+            "g_bounds.upper has shape",
+        ),
+    ],
+)
+def test_bad_fields_are_named(changes, error, message):
+    with pytest.raises(error, match=message):
+        clqr.solve(simple(**changes))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"guess": (np.zeros((2, 2)), 0)}, r"guess for x has shape \(2, 2\)"),
+        ({"guess": np.zeros(3)}, "guess must be a pair"),
+        ({"hessian": "bfgs"}, "hessian must be"),
+        ({"unique": False}, "unique applies only to a linear Problem"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        clqr.solve(simple(), **options)
+
+
+def test_a_linear_problem_refuses_the_options_of_a_nonlinear_one():
+    for name, value in {"guess": (0, 0), "hessian": "gauss-newton", "verbose": True}.items():
+        with pytest.raises(ValueError, match=f"{name} applies only to a NonlinearProblem"):
+            clqr.solve(clqr.Problem(A=1, B=1, R=1, x0=0, horizon=1), **{name: value})
+
+
+def test_the_building_blocks_refuse_it():
+    blocks = clqr.factor, clqr.reduce, clqr.feasible_domains, clqr.plot.feasible_dimension
+    for block in *blocks, lambda p: clqr.recover_multipliers(p, np.zeros((3, 2)), np.zeros((2, 1))):
+        with pytest.raises(TypeError, match=r"got NonlinearProblem.*linearize"):
+            block(simple())
+    with pytest.raises(ValueError, match="policy needs around"):
+        clqr.policy(simple())
+
+
+def test_replace_and_pickle():
+    problem = simple(inequality=dynamics, g_bounds=(-1, 1), args={"a": 1.0})
+    assert problem.replace(inequality=None).g_bounds is None
+    assert repr(problem.replace(horizon=5)) == "NonlinearProblem(horizon=5, n=2, m=1, inequality)"
+    with pytest.raises(TypeError, match="no field 'Q'"):
+        problem.replace(Q=1)
+    assert jax.tree.structure(pickle.loads(pickle.dumps(problem))) == jax.tree.structure(problem)
+
+
+def test_outside_jit_no_old_value_is_used_and_no_new_array_compiles(monkeypatch, caplog):
+    def solved(**changes):
+        return np.exp(clqr.solve(simple(**changes), rescue=False).u)
+
+    assert_close(solved(), np.full((2, 1), 2))
+    monkeypatch.setitem(globals(), "TARGET", np.array([3.0]))
+    with jax.log_compiles():
+        assert_close(solved(x0=[4.0, 5]), np.full((2, 1), 3))
+    assert "Compiling" not in caplog.text
+    with pytest.raises(clqr.SolveError, match=r"NOT_FINITE.*at the guess"):
+        solved(x0=[np.nan, 0])
+
+
+def test_a_changed_number_is_seen(monkeypatch):
+    def slope():
+        return simple().linearize(np.zeros((3, 2)), np.zeros((2, 1))).r[0, 0]
+
+    monkeypatch.setitem(globals(), "cost", lambda x, u, i, args: WEIGHT * u[0])
+    assert slope() == 1
+    monkeypatch.setitem(globals(), "WEIGHT", 1 + 1e-15)
+    assert slope() == 1 + 1e-15
+
+
+@pytest.mark.parametrize("substeps", [1, 3])
+def test_discretize_is_the_classical_method(substeps):
+    step = clqr.discretize(lambda x, u, i, rate: rate * x, [0.1, 0.3], substeps)
+    z = -2 * 0.3 / substeps
+    growth = (1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) ** substeps
+    assert_close(step(jnp.ones(1), jnp.zeros(0), jnp.int32(1), -2.0), np.array([growth]), 1e-15)
+    assert np.isnan(step(jnp.ones(1), jnp.zeros(0), jnp.int32(2), -2.0)).all()
+    with pytest.raises(ValueError, match="rate returns shape"):
+        clqr.discretize(lambda x, u, i, args: u, 0.1)(jnp.ones(2), jnp.ones(1), 0, None)
+
+
+@pytest.mark.parametrize(
+    ("correction", "before", "pivot", "expected"),
+    [
+        (1e-11, 1e-6, 1, True),
+        (1e-15, 0, 1, True),  # at rounding level
+        (1e-11, 0, 1, False),  # One step shows no rate.
+        (1e-11, 2e-11, 1, False),  # as towards an inflection
+        (1e-11, 1e-6, 1e-11, False),  # The curvature may be all error.
+        (2e-9, 1e-9, 1, True),  # stalled at the functions' noise
+        (1e-9, 1e-4, 1, False),
+    ],
+)
+def test_convergence(correction, before, pivot, expected):
+    def errors(correction, residual=1e-12):
+        return Errors(*map(jnp.asarray, (residual, 0.0, correction, True, correction)))
+
+    tol = jnp.array(1e-10)
+    assert has_converged(errors(correction), errors(before), pivot, tol) == expected
+    assert not has_converged(errors(correction, 1e-9), errors(before), pivot, tol)
+
+
+@pytest.mark.parametrize(
+    ("ending", "local", "level", "restarts", "status", "what"),
+    [
+        (path.CONVERGED, Status.NOT_CONVEX, 0, 0, Status.INACCURATE, "goes on"),
+        (path.CONVERGED, Status.NOT_CONVEX, 1, 0, Status.NOT_CONVEX, "restarts"),
+        (path.CONVERGED, Status.NOT_CONVEX, 1, 3, Status.NOT_CONVEX, "ends"),
+        (path.CONVERGED, Status.SINGULAR, 3, 0, Status.SINGULAR, "ends"),
+        (path.CONVERGED, Status.INFEASIBLE, 3, 0, Status.INACCURATE, "ends"),
+        (path.CONVERGED, Status.SOLVED, 3, 0, Status.INACCURATE, "ends"),
+        (path.STALLED, Status.INACCURATE, 0, 0, Status.INACCURATE, "restarts"),
+        (path.LEAST_VIOLATION, Status.INACCURATE, 0, 0, Status.LOCALLY_INFEASIBLE, "ends"),
+    ],
+)
+def test_what_follows_a_round_without_a_minimiser(ending, local, level, restarts, status, what):
+    no = jnp.array(False)
+    schedule = Schedule(no, jnp.int32(level), jnp.int32(restarts), no)
+    now, found, final = judge(schedule, Facts(jnp.int32(ending), no, no, jnp.int32(local), no))
+    assert found == status
+    assert ("ends" if final else "restarts" if now.restart_due else "goes on") == what
