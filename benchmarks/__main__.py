@@ -7,12 +7,13 @@ from pathlib import Path
 
 import jax
 
-from . import bounds, estimation, horizons, measure, targets
+from . import bounds, estimation, horizons, measure, nonlinear, targets
 
 TABLES = {
     "targets": targets.rows,
     "bounds": bounds.rows,
     "estimation": estimation.rows,
+    "nonlinear": nonlinear.rows,
     "paper": horizons.paper_table,
     "growth": horizons.growth,
 }

@@ -145,5 +145,5 @@ def machine() -> dict[str, str]:
         "device": jax.devices()[0].device_kind,
         "processor": f"{processor}, {os.cpu_count()} cores",
         "python": platform.python_version(),
-        **{name: importlib.metadata.version(name) for name in ("jax", "piqp", "scipy")},
+        **{name: importlib.metadata.version(name) for name in ("jax", "piqp", "scipy", "casadi")},
     }

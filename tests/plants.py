@@ -120,9 +120,9 @@ def reference(a, near=None, free_start=False, of_room=None):
 
     f, df, h, dh, g, dg = (functools.partial(part, index) for index in range(6))
     constraints = [{"type": "eq", "fun": h, "jac": dh}, {"type": "ineq", "fun": g, "jac": dg}]
-    options = {"maxiter": 500, "ftol": 1e-14}
+    options, unit = {"maxiter": 500, "ftol": 1e-14}, max(a["weight"], 1)
     w = scipy.optimize.minimize(
-        f, start, jac=df, constraints=constraints, method="SLSQP", options=options
+        lambda w: (f(w) / unit, df(w) / unit), start, jac=True, constraints=constraints, method="SLSQP", options=options
     ).x
     active = g(w) < 1e-7
 
@@ -132,7 +132,7 @@ def reference(a, near=None, free_start=False, of_room=None):
 
     y = np.linalg.lstsq(np.vstack([dh(w), dg(w)[active]]).T, -df(w), rcond=None)[0]
     z = scipy.optimize.root(conditions, np.append(w, y), tol=1e-15).x
-    assert np.abs(conditions(z)).max() < 1e-11
+    assert np.abs(conditions(z)).max() < 1e-11 * unit and np.all(g(z[: len(w)]) > -1e-11)
     return *unpack(z[: len(w)]), f(z[: len(w)])
 
 

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from .plan import static_field
+from .sharding import on_axes_of
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -72,5 +73,10 @@ class Traced:
 
     def __call__(self, *arrays: PyTree) -> Array:
         """Evaluate it."""
-        function = jaxpr_as_fun(ClosedJaxpr(self.code.jaxpr, self.closed_over))
-        return function(*self.held, *jax.tree.leaves(arrays))[0]
+        jaxpr, count = self.code.jaxpr, len(self.closed_over)
+
+        def call(*leaves: Array) -> Array:
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, leaves[:count]))(*leaves[count:])[0]
+
+        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+        return on_axes_of(types, call)(*self.closed_over, *self.held, *jax.tree.leaves(arrays))

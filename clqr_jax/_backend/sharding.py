@@ -4,7 +4,7 @@ The partitioning itself is left to JAX.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -65,6 +65,15 @@ def partitioned_by_compiler(function: Callable[P, T]) -> Callable[P, T]:
             return freed(arrays)
 
     return wrapped
+
+
+def on_axes_of(types: Sequence[Any], function: Callable[..., T]) -> Callable[..., T]:
+    """Undo `partitioned_by_compiler` for a function that was traced on arrays of these types."""
+    explicit = {axis for kind in types for axis in kind.sharding.mesh.explicit_axes}
+    if freed := tuple(a for a in jax.sharding.get_abstract_mesh().auto_axes if a in explicit):
+        specs = tuple(kind.sharding.spec for kind in types)
+        return jax.sharding.explicit_axes(function, axes=freed, in_sharding=specs)
+    return function
 
 
 def call_on_every_device(callback: Callable[[Any], Any], value: Array) -> Bool[Array, ""]:

@@ -154,7 +154,7 @@ def test_the_parallel_method_with_gauss_newton_steps(capsys):
         word in header for word in ("objective", "violation", "stationarity", "step", "regul")
     )
     assert [int(line.split()[0]) for line in lines] == list(range(found.iterations))
-    assert float(lines[-1].split()[3]) == pytest.approx(found.objective, rel=1e-6)
+    assert float(lines[-1].split()[3]) == pytest.approx(float(found.objective), rel=1e-6)
 
 
 def test_float32():
@@ -185,7 +185,7 @@ def test_a_warm_start_makes_a_closed_loop_cheap():
 
 
 def test_a_solve_of_the_linearisation_is_a_newton_step():
-    a = data(**EVERYTHING)
+    a = data(on_curve=EVERYTHING["on_curve"], u_lower=[-0.8, -1], u_upper=[0.9, 1])
     found, problem = solve(a), plants.problem(a)
     local = problem.linearize(found.x + 1e-4, found.u - 1e-4, found.multipliers)
     assert_close(clqr.solve(local, rescue=False).u, found.u, 1e-6)

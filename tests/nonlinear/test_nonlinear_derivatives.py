@@ -22,8 +22,8 @@ def loss(x, u, objective):
 
 def differences(a, change, near, **options):
     """Return the loss and its first two derivatives along a change."""
-    h = 2e-4
-    f = [loss(*reference(along(a, change, k * h), near, **options)) for k in range(-2, 3)]
+    h = 1e-4
+    f = [float(loss(*reference(along(a, change, k * h), near, **options))) for k in range(-2, 3)]
     return (
         f[2],
         np.dot([1, -8, 0, 8, -1], f) / (12 * h),
@@ -128,7 +128,7 @@ def test_smoothing():
     change, (value, gradient) = direction(a), f(a, 0.05)
     expected = differences(a, change, reference(a)[:2], of_room=barrier)
     assert_close([value, inner(gradient, change)], list(expected[:2]), 1e-7)
-    exact = loss(*reference(a))
+    exact = float(loss(*reference(a)))
     assert f(a, 0.0)[0] == pytest.approx(exact, rel=1e-9)
     assert f(a, 1e-9)[0] == pytest.approx(exact, rel=1e-5)
 

@@ -1,0 +1,54 @@
+"""FATROP and IPOPT, from CasADi, on the multiple-shooting program of a `Plant`."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import casadi
+import numpy as np
+
+from .peers import Run
+from .plants import Plant
+
+PEERS = ("fatrop", "ipopt")
+
+
+def _successor(plant: Plant, x: Any, u: Any) -> Any:
+    """Take a step of the classical Runge-Kutta method."""
+    dt, slopes = plant.duration / plant.horizon, [0]
+    for share in 0, 0.5, 0.5, 1:
+        rates = plant.rate(casadi, x + share * dt * slopes[-1], u, plant.parameter)
+        slopes.append(casadi.vertcat(*rates))
+    return x + dt * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4]) / 6
+
+
+def runner(plant: Plant, peer: str) -> Callable[[], Run]:
+    """Return a function that solves from the plant's guess, with the exact Hessian, to 1e-8."""
+    N, n, m = plant.horizon, len(plant.start), len(plant.weights)
+    z = casadi.SX.sym("z", N * (n + m) + n)  # x_0, u_0, x_1, ...
+    cost, rows = 0, []  # pairs of values and their lower bound
+    for i in range(N):
+        x, u, following = casadi.vertsplit(z[i * (n + m) : (i + 1) * (n + m) + n], [0, n, n + m, 2 * n + m])
+        cost += casadi.dot(plant.weights, u**2)
+        rows += [(following - _successor(plant, x, u), 0.0)] + [(x - plant.start, 0.0)] * (i == 0)
+        if plant.inequality is not None:
+            rows.append((casadi.vertcat(*plant.inequality(casadi, x, u, plant.parameter)), -np.inf))
+    rows.append((z[-n:] - plant.goal, 0.0))
+    lower = np.concatenate([np.full(values.numel(), bound) for values, bound in rows])
+
+    options = {"print_time": False, "equality": (lower == 0).tolist()}
+    options[peer] = {"tol": 1e-8, "print_level": 0} | ({"sb": "yes"} if peer == "ipopt" else {})
+    options |= {"structure_detection": "auto"} if peer == "fatrop" else {}
+    program = {"x": z, "f": cost, "g": casadi.vertcat(*(values for values, _ in rows))}
+    solver = casadi.nlpsol("solver", peer, program, options)
+    limits = np.tile(np.append(plant.x_limit, plant.u_limit), N + 1)[:-m]
+    states, controls = plant.guess
+    guess = np.append(np.hstack([states[:-1], controls]), states[-1])
+
+    def run() -> Run:
+        start = time.perf_counter()
+        found = solver(x0=guess, lbx=-limits, ubx=limits, lbg=lower, ubg=0)
+        seconds = time.perf_counter() - start if solver.stats()["success"] else np.inf
+        return Run(seconds, found["x"].full().ravel(), 0, solver.stats()["iter_count"])
+
+    return run
