@@ -95,6 +95,13 @@ def repeat(
     )
 
 
+def each(function: Callable[..., T], *stacks: PyTree, looped: bool) -> T:
+    """`vmap`, or a loop. XLA fuses a model's many scalar operations far better in a loop."""
+    if not looped:
+        return jax.vmap(function)(*stacks)
+    return lax.map(lambda own: function(*own), stacks)
+
+
 @custom_vmap
 def max_over_members(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
     """Return a flag or a count; under `vmap`, the largest of all members', which is unbatched."""

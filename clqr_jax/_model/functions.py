@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._backend.closures import Traced
+from .._backend.control import each
 from .._backend.products import without_skew
 from .._backend.sharding import vary_together
 
@@ -82,18 +83,19 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _expand(
-    evaluate: Callable[[Array], Outputs], w: Float[Array, " d"], weights: Outputs, exact: bool
+    evaluate: Callable[[Array], Outputs], w: Float[Array, " d"], weights: Outputs, exact: bool, looped: bool
 ) -> Expansion:
     """Differentiate forwards what reverse mode gives. That order suits a `custom_vjp` too."""
 
-    def with_gradient(w: Array) -> tuple[tuple[Outputs, Array], Outputs]:
+    def with_gradient(w: Array) -> tuple[Outputs, Array]:
         value, pull_back = jax.vjp(evaluate, w)
         if exact:
-            return (value, pull_back(vary_together(weights, w))[0]), value
-        return (value, weights.cost * jax.grad(lambda w: evaluate(w).cost)(w)), value
+            return value, pull_back(vary_together(weights, w))[0]
+        return value, weights.cost * jax.grad(lambda w: evaluate(w).cost)(w)
 
-    (jacobian, hessian), value = jax.jacfwd(with_gradient, has_aux=True)(w)
-    return Expansion(value, jacobian, without_skew(hessian))
+    (value, _), along = jax.linearize(with_gradient, w)
+    columns, hessian = each(along, vary_together(jnp.eye(len(w), dtype=w.dtype), w), looped=looped)
+    return Expansion(value, jax.tree.map(jnp.transpose, columns), without_skew(hessian))
 
 
 class Functions(eqx.Module):
@@ -108,6 +110,7 @@ class Functions(eqx.Module):
     horizon: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
     control_size: int = eqx.field(static=True)
+    looped: bool = eqx.field(static=True, default=False)  # or else the stages are vectorised
 
     @classmethod
     def of(
@@ -142,7 +145,7 @@ class Functions(eqx.Module):
     def _each_stage(self, function: Callable[..., T], x: Array, u: Array, *stacks: PyTree) -> T:
         front, all_stages = len(u) - self.horizon, (jnp.hstack([u, x[:-1]]), *stacks)
         own = jax.tree.map(lambda stack: stack[front:], all_stages)
-        found = jax.vmap(function)(lax.iota(np.int32, self.horizon), *own)
+        found = each(function, lax.iota(np.int32, self.horizon), *own, looped=self.looped)
         return jax.tree.map(lambda a: jnp.pad(a, [(front, 0)] + [(0, 0)] * (a.ndim - 1)), found)
 
     def values(self, x: Float[Array, "N+1 n"], u: Float[Array, "N m"]) -> Along[Outputs]:
@@ -155,10 +158,10 @@ class Functions(eqx.Module):
         """Differentiate them all. Unless `exact`, only the costs count in the Hessian."""
 
         def stage(i: Array, w: Array, weights: Outputs) -> Expansion:
-            return _expand(functools.partial(self._stage, i), w, weights, exact)
+            return _expand(functools.partial(self._stage, i), w, weights, exact, self.looped)
 
         stages = self._each_stage(stage, x, u, weights.stages)
-        return Along(stages, _expand(self._end, x[-1], weights.end, exact))
+        return Along(stages, _expand(self._end, x[-1], weights.end, exact, looped=False))
 
     def check_derivatives(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> None:
         """Refuse a function that JAX cannot differentiate twice."""

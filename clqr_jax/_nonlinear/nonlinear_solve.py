@@ -81,13 +81,14 @@ def _present(setting: Setting, program: Program, end: Search) -> _Found:
 
 def _solve(given: tuple[Task, Plan, Options]) -> tuple[Factorization, _Found]:
     task, plan, options = given
+    functions = dataclasses.replace(task.functions, looped=plan.looped)
     own_plan = dataclasses.replace(plan, slots=task.frame.horizon + 2)
-    unscaled = Program.of(task.frame, task.functions, own_plan, task.smoothing, task.exact)
+    unscaled = Program.of(task.frame, functions, own_plan, task.smoothing, task.exact)
     first = start(unscaled, task.guess, estimate=task.has_guess)
     frame, units = task.frame, first.program.units.w
     if frame.x0 is None:  # The further controls of the first stage are its state.
         frame, units = lift(frame).problem, jnp.concatenate([units[first.program.sizes.m :], units])
-    setting = Setting(frame, task.functions, task.smoothing, plan, options, units)
+    setting = Setting(frame, functions, task.smoothing, plan, options, units)
     end = search(setting, first, task.max_iter, task.verbose)
     return end.found.factorization, _present(setting, first.program, end)
 
