@@ -33,7 +33,9 @@ def _given(plant: Plant) -> tuple[clqr.NonlinearProblem, Any]:
 
 def _cold(name: str, plant: Plant, given: tuple) -> Row:
     found, peers = jax.jit(_solve)(*given), {peer: runner(plant, peer) for peer in PEERS}
-    runs = {peer: min((run() for _ in range(3)), key=lambda r: r.seconds) for peer, run in peers.items()}
+    runs = {
+        peer: min((run() for _ in range(3)), key=lambda r: r.seconds) for peer, run in peers.items()
+    }
     best = min(runs, key=lambda peer: runs[peer].seconds)
     measure.check_agreement(found, runs[best])
     result = alternate(
@@ -71,8 +73,10 @@ def _closed_loop(problem: clqr.NonlinearProblem, guess: Any) -> Row:
 def _growth(given: tuple) -> Iterator[Row]:
     both = _given(CART_POLE._replace(horizon=10 * CART_POLE.horizon)), given
     long, short = (jax.jit(_solve).lower(*own).compile() for own in both)
-    (of_long, of_short), counts = (clock(long, *both[0]), clock(short, *given)), [
-        int(long(*both[0]).iterations), int(short(*given).iterations)]
+    (of_long, of_short), counts = (
+        (clock(long, *both[0]), clock(short, *given)),
+        [int(long(*both[0]).iterations), int(short(*given).iterations)],
+    )
     result = alternate(lambda: of_long() / counts[0], lambda: of_short() / counts[1])
     yield row("an iteration at N = 500", "at N = 50", result, 12)
     ours, peer = measure.peak_bytes(long), measure.peak_bytes(short)

@@ -28,7 +28,9 @@ def runner(plant: Plant, peer: str) -> Callable[[], Run]:
     z = casadi.SX.sym("z", N * (n + m) + n)  # x_0, u_0, x_1, ...
     cost, rows = 0, []  # pairs of values and their lower bound
     for i in range(N):
-        x, u, following = casadi.vertsplit(z[i * (n + m) : (i + 1) * (n + m) + n], [0, n, n + m, 2 * n + m])
+        x, u, following = casadi.vertsplit(
+            z[i * (n + m) : (i + 1) * (n + m) + n], [0, n, n + m, 2 * n + m]
+        )
         cost += casadi.dot(plant.weights, u**2)
         rows += [(following - _successor(plant, x, u), 0.0)] + [(x - plant.start, 0.0)] * (i == 0)
         if plant.inequality is not None:

@@ -122,7 +122,12 @@ def reference(a, near=None, free_start=False, of_room=None):
     constraints = [{"type": "eq", "fun": h, "jac": dh}, {"type": "ineq", "fun": g, "jac": dg}]
     options, unit = {"maxiter": 500, "ftol": 1e-14}, max(a["weight"], 1)
     w = scipy.optimize.minimize(
-        lambda w: (f(w) / unit, df(w) / unit), start, jac=True, constraints=constraints, method="SLSQP", options=options
+        lambda w: (f(w) / unit, df(w) / unit),
+        start,
+        jac=True,
+        constraints=constraints,
+        method="SLSQP",
+        options=options,
     ).x
     active = g(w) < 1e-7
 

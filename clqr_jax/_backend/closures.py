@@ -11,10 +11,13 @@ from typing import Any
 import equinox as eqx
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core.primitives import dot_general_p
 from jaxtyping import Array, PyTree
 
 from .plan import static_field
 from .sharding import on_axes_of
+
+_LARGE_MATRIX = 128  # entries
 
 
 def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -33,13 +36,19 @@ class _Code:
     inner_constants: tuple[int, ...]  # by identity, which lasts since `jaxpr` holds them
 
 
-def _inner_constants(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield from (a.val for a in equation.invars if isinstance(a, Literal) and a.aval.shape)  # type: ignore[attr-defined]
-        for parameter in jax.tree.leaves(equation.params):
-            if isinstance(parameter, Jaxpr | ClosedJaxpr):
-                yield from getattr(parameter, "consts", ())
-                yield from _inner_constants(parameter)
+def _with_inner(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[Jaxpr | ClosedJaxpr]:
+    """Yield a program, and all that it calls."""
+    yield jaxpr
+    for parameter in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if isinstance(parameter, Jaxpr | ClosedJaxpr):
+            yield from _with_inner(parameter)
+
+
+def _inner_constants(jaxpr: ClosedJaxpr) -> Iterator[Any]:
+    for part in _with_inner(jaxpr):
+        yield from () if part is jaxpr else getattr(part, "consts", ())
+        operands = (operand for equation in part.eqns for operand in equation.invars)
+        yield from (a.val for a in operands if isinstance(a, Literal) and a.aval.shape)  # type: ignore[attr-defined]
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +79,13 @@ class Traced:
     def shape(self) -> tuple[int, ...]:
         """That of the result."""
         return self.code.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
+
+    @property
+    def is_scalar_work(self) -> bool:
+        """Whether a loop over many calls beats `vmap`, which turns a network's layers into GEMMs."""
+        equations = (equation for part in _with_inner(self.code.jaxpr) for equation in part.eqns)
+        factors = (a for e in equations if e.primitive is dot_general_p for a in e.invars)
+        return all(factor.aval.size < _LARGE_MATRIX for factor in factors)  # type: ignore[attr-defined]
 
     def __call__(self, *arrays: PyTree) -> Array:
         """Evaluate it."""

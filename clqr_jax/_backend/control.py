@@ -49,6 +49,20 @@ def iterate(step: Callable[[T], T], start: T, done: Callable[[T], Flag]) -> T:
     )
 
 
+def iterate_long_steps(step: Callable[[T], T], start: T, done: Callable[[T], Flag]) -> T:
+    """`iterate`, for a step of thousands of operations.
+
+    On a CPU, XLA would make the whole loop one function, which is slow to compile and takes one
+    core. It leaves a loop that sorts in parts.
+    """
+
+    def is_done(state: T) -> Flag:
+        flag = done(state)
+        return by_platform(lambda: lax.sort(jnp.stack([flag, flag]))[0], lambda: flag)
+
+    return iterate(step, start, is_done)
+
+
 def scan(
     step: Callable[[T, Any], tuple[T, Any]], start: T, xs: PyTree, *, reverse: bool = False
 ) -> tuple[T, Any]:

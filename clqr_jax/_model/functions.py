@@ -1,5 +1,6 @@
 """The functions of a nonlinear problem: their values and derivatives along a trajectory."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -83,7 +84,11 @@ def _as_array(leaf: Any) -> Any:
 
 
 def _expand(
-    evaluate: Callable[[Array], Outputs], w: Float[Array, " d"], weights: Outputs, exact: bool, looped: bool
+    evaluate: Callable[[Array], Outputs],
+    w: Float[Array, " d"],
+    weights: Outputs,
+    exact: bool,
+    looped: bool,
 ) -> Expansion:
     """Differentiate forwards what reverse mode gives. That order suits a `custom_vjp` too."""
 
@@ -125,6 +130,11 @@ class Functions(eqx.Module):
             point = (x, u, i) if name in STAGE_FUNCTIONS else (x,)
             traced[name] = Traced.of(jax.tree_util.Partial(_checked, name, function), *point, args)
         return cls(traced, jax.tree.leaves(arrays[1]), horizon, len(x), len(u))
+
+    def in_loops(self) -> "Functions":
+        """Take the stages one by one, which suits a CPU, unless a function has large products."""
+        looped = all(function.is_scalar_work for function in self.traced.values())
+        return dataclasses.replace(self, looped=looped)
 
     def rows(self, name: str) -> int:
         """The length of a function's result."""

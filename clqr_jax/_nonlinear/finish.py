@@ -18,7 +18,7 @@ from .._accuracy.check import ratio
 from .._accuracy.factorization import Factorization
 from .._accuracy.scaling import PADDING
 from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE, Request, Verdict
-from .._backend.control import Flag, Index, iterate
+from .._backend.control import Flag, Index, iterate_long_steps
 from .._backend.float_bits import largest, most, scale, unscale
 from .._backend.plan import Plan
 from .._inequalities.bounded_solve import arrange, onto_bounds
@@ -255,4 +255,4 @@ def finish(setting: Setting, first: Iterate, last: Finish, budget: Budget, verbo
     start = last._replace(
         errors=errors, is_minimiser=no, following=first, steps=jnp.int32(0), done=no
     )
-    return iterate(step, start, lambda now: now.done | (now.steps >= most_steps))
+    return iterate_long_steps(step, start, lambda now: now.done | (now.steps >= most_steps))

@@ -81,7 +81,7 @@ def _present(setting: Setting, program: Program, end: Search) -> _Found:
 
 def _solve(given: tuple[Task, Plan, Options]) -> tuple[Factorization, _Found]:
     task, plan, options = given
-    functions = dataclasses.replace(task.functions, looped=plan.looped)
+    functions = task.functions.in_loops() if plan.looped else task.functions
     own_plan = dataclasses.replace(plan, slots=task.frame.horizon + 2)
     unscaled = Program.of(task.frame, functions, own_plan, task.smoothing, task.exact)
     first = start(unscaled, task.guess, estimate=task.has_guess)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
+from .._backend.control import Flag, Index, first_that_holds, iterate_long_steps, select, when
 from .._backend.float_bits import largest
 from .._inequalities.newton import Point
 from .._model.kkt import Table
@@ -135,6 +135,6 @@ def _step(program: Program, goal: Goal, verbose: bool, was: Path) -> Path:
 def run(program: Program, path: Path, goal: Goal, verbose: bool) -> Path:
     """Go on until the goal is reached, or it is clear that it will not be."""
     path = path._replace(ending=jnp.where(path.iterations < goal.max_iter, RUNNING, LIMIT))
-    return iterate(
+    return iterate_long_steps(
         lambda was: _step(program, goal, verbose, was), path, lambda now: now.ending != RUNNING
     )

@@ -197,7 +197,7 @@ def test_a_solve_of_the_linearisation_is_a_newton_step():
 
 def test_the_policy_is_the_slope_of_the_first_control():
     a = data(u_lower=[-0.8, -9], u_upper=[0.9, 9])
-    found, change = solve(a), {name: 0.0 for name in a} | {"x0": np.array([0.6, 0.8])}
+    found, change = solve(a), dict.fromkeys(a, 0.0) | {"x0": np.array([0.6, 0.8])}
     law = clqr.policy(plants.problem(a), around=found)
     assert_close(law(0, found.x[0]), found.u[0])
     assert_close(law.K[0] @ change["x0"], plants.slope(a, change, (found.x, found.u))[1][0], 1e-6)
