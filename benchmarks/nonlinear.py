@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import clqr_jax as clqr
 
 from . import measure
-from .measure import Comparison, Row, alternate, clock, row
+from .measure import Clock, Comparison, Row, alternate, clock, row
 from .nonlinear_peers import PEERS, runner
 from .plants import CART_POLE, PLANTS, Plant
 
@@ -71,16 +71,16 @@ def _closed_loop(problem: clqr.NonlinearProblem, guess: Any) -> Row:
 
 
 def _growth(given: tuple) -> Iterator[Row]:
-    both = _given(CART_POLE._replace(horizon=10 * CART_POLE.horizon)), given
-    long, short = (jax.jit(_solve).lower(*own).compile() for own in both)
-    (of_long, of_short), counts = (
-        (clock(long, *both[0]), clock(short, *given)),
-        [int(long(*both[0]).iterations), int(short(*given).iterations)],
-    )
-    result = alternate(lambda: of_long() / counts[0], lambda: of_short() / counts[1])
-    yield row("an iteration at N = 500", "at N = 50", result, 12)
-    ours, peer = measure.peak_bytes(long), measure.peak_bytes(short)
-    yield row("memory at N = 500", "at N = 50", Comparison(ours, peer, ours / peer), 12, "MB")
+    def measured(*args: Any) -> tuple[Clock, int]:
+        solve = jax.jit(_solve).lower(*args).compile()
+        whole, iterations = clock(solve, *args), int(solve(*args).iterations)
+        return lambda: whole() / iterations, measure.peak_bytes(solve)
+
+    long, of_long = measured(*_given(CART_POLE._replace(horizon=500)))
+    short, of_short = measured(*given)
+    yield row("an iteration at N = 500", "at N = 50", alternate(long, short), 12)
+    memory = Comparison(of_long, of_short, of_long / of_short)
+    yield row("memory at N = 500", "at N = 50", memory, 12, "MB")
 
 
 def rows() -> Iterator[Row]:

@@ -25,27 +25,27 @@ def _successor(plant: Plant, x: Any, u: Any) -> Any:
 def runner(plant: Plant, peer: str) -> Callable[[], Run]:
     """Return a function that solves from the plant's guess, with the exact Hessian, to 1e-8."""
     N, n, m = plant.horizon, len(plant.start), len(plant.weights)
-    z = casadi.SX.sym("z", N * (n + m) + n)  # x_0, u_0, x_1, ...
-    cost, rows = 0, []  # pairs of values and their lower bound
-    for i in range(N):
-        x, u, following = casadi.vertsplit(
-            z[i * (n + m) : (i + 1) * (n + m) + n], [0, n, n + m, 2 * n + m]
-        )
+    states = [casadi.SX.sym(f"x{i}", n) for i in range(N + 1)]
+    controls = [casadi.SX.sym(f"u{i}", m) for i in range(N)]
+    cost, unknowns, rows = casadi.SX(0), [], []  # Each row goes with its lower bound.
+    for i, (x, u, following) in enumerate(zip(states, controls, states[1:], strict=False)):
+        unknowns += [x, u]
         cost += casadi.dot(plant.weights, u**2)
         rows += [(following - _successor(plant, x, u), 0.0)] + [(x - plant.start, 0.0)] * (i == 0)
         if plant.inequality is not None:
             rows.append((casadi.vertcat(*plant.inequality(casadi, x, u, plant.parameter)), -np.inf))
-    rows.append((z[-n:] - plant.goal, 0.0))
+    rows.append((states[-1] - plant.goal, 0.0))
     lower = np.concatenate([np.full(values.numel(), bound) for values, bound in rows])
 
     options = {"print_time": False, "equality": (lower == 0).tolist()}
     options[peer] = {"tol": 1e-8, "print_level": 0} | ({"sb": "yes"} if peer == "ipopt" else {})
     options |= {"structure_detection": "auto"} if peer == "fatrop" else {}
+    z = casadi.vertcat(*unknowns, states[-1])
     program = {"x": z, "f": cost, "g": casadi.vertcat(*(values for values, _ in rows))}
     solver = casadi.nlpsol("solver", peer, program, options)
     limits = np.tile(np.append(plant.x_limit, plant.u_limit), N + 1)[:-m]
-    states, controls = plant.guess
-    guess = np.append(np.hstack([states[:-1], controls]), states[-1])
+    line, no_controls = plant.guess
+    guess = np.append(np.hstack([line[:-1], no_controls]), line[-1])
 
     def run() -> Run:
         start = time.perf_counter()

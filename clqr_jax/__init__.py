@@ -1,4 +1,4 @@
-"""A differentiable JAX solver for LQR problems with stagewise linear constraints.
+"""A differentiable JAX solver for constrained LQR problems and nonlinear optimal control.
 
 The method is from João Sousa-Pinto and Dominique Orban, "An Efficient Algorithm for Solving
 Linear Equality-Constrained LQR Problems".

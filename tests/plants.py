@@ -98,7 +98,7 @@ _values, _slopes = jax.jit(_dense), jax.jit(jax.jacfwd(_dense))
 def reference(a, near=None, free_start=False, of_room=None):
     """Return x, u and the objective, by SLSQP and then a root of the conditions on its active set.
 
-    `of_room` gives the value and the slope of a cost of the inequalities' rooms, which replaces them.
+    `of_room` gives the value and slope of a cost of the inequalities' rooms, which replaces them.
     """
     start = np.concatenate(
         [np.ravel(part) for part in near or (np.tile(a["x0"], N + 1), np.zeros(N * m))]

@@ -71,7 +71,8 @@ def policy(
     exact solution: the law is that of its active set. So does a nonlinear problem, whose law is
     that of its linearisation there. The other options are `solve`'s.
     """
-    if nonlinear := isinstance(problem, NonlinearProblem):
+    nonlinear = isinstance(problem, NonlinearProblem)
+    if isinstance(problem, NonlinearProblem):
         problem = _linearised(problem, around)
     check_single(problem)
     warn_of_fast_math()

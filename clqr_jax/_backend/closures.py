@@ -82,7 +82,7 @@ class Traced:
 
     @property
     def is_scalar_work(self) -> bool:
-        """Whether a loop over many calls beats `vmap`, which turns a network's layers into GEMMs."""
+        """Whether a loop over many calls beats `vmap`, as it does unless matrices are large."""
         equations = (equation for part in _with_inner(self.code.jaxpr) for equation in part.eqns)
         factors = (a for e in equations if e.primitive is dot_general_p for a in e.invars)
         return all(factor.aval.size < _LARGE_MATRIX for factor in factors)  # type: ignore[attr-defined]

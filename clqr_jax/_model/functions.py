@@ -67,6 +67,7 @@ def _checked(name: str, function: Callable[..., Any], x: Float[Array, " n"], *ot
     if jnp.iscomplexobj(array) or array.dtype == bool:
         way_out = " Return g for g <= 0, not the comparison." * (array.dtype == bool)
         raise TypeError(f"{name} returns {array.dtype} values, expected real numbers.{way_out}")
+    expected: tuple[int, ...]
     if name.endswith("cost"):
         expected, way_out = (), "Add its terms up with jnp.sum."
     elif name == "dynamics":

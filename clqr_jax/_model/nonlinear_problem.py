@@ -105,14 +105,14 @@ class NonlinearProblem(eqx.Module):
                     f"NonlinearProblem has no field {name!r}; it has {', '.join(kept)}."
                 )
         cleared = {name: None for name, rows in _BOUNDED.items() if fields.get(rows, ...) is None}
-        return NonlinearProblem(**kept | cleared | fields)
+        return NonlinearProblem(**kept | cleared | fields)  # type: ignore[arg-type]
 
     def linearize(
         self, x: ArrayLike, u: ArrayLike, multipliers: Multipliers | None = None
     ) -> Problem:
         """Return the local `Problem` at a trajectory, in the same coordinates.
 
-        It is differentiable. Its Hessian is the Lagrangian's, or without `multipliers` the cost's alone.
+        It is differentiable. Its Hessian is the Lagrangian's, or the cost's without `multipliers`.
         """
         frame, functions = split(self)
         z = jax.tree.map(lambda a: a.astype(self.dtype), read_unknowns(frame, x, u, multipliers))
@@ -167,8 +167,8 @@ def _read_bounds(name: str, given: dict[str, Any]) -> Bounds | None:
 
 
 def _dtype(x0: Any, args: PyTree) -> np.dtype:
-    values = dict(enumerate(filter(eqx.is_inexact_array, jax.tree.leaves(args))))
-    values = {f"args[{place}]": value for place, value in values.items()}
+    floating = filter(eqx.is_inexact_array, jax.tree.leaves(args))
+    values = {f"args[{place}]": value for place, value in enumerate(floating)}
     arrays = values | ({} if x0 is None else {"x0": as_array("x0", x0)})
     return common_dtype(values | {"x0": x0}, arrays)
 
@@ -186,7 +186,9 @@ def split(problem: NonlinearProblem, *others: PyTree) -> tuple[Problem, Function
     functions = Functions.of(given, problem.args, *point, problem.horizon)
     names = {"C": "equality", "E_N": "terminal_equality"}
     names |= {"G_x": "inequality", "G_N": "terminal_inequality"}
-    rows = {k: np.zeros((functions.rows(v), n), dtype) for k, v in names.items() if v in given}
+    rows: dict[str, Any] = {
+        k: np.zeros((functions.rows(v), n), dtype) for k, v in names.items() if v in given
+    }
     x0 = None if problem.x0 is None else to_device(problem.x0, dtype)
     A, B = np.zeros((n, n), dtype), np.zeros((n, m), dtype)
     return Problem(A=A, B=B, x0=x0, horizon=problem.horizon, **rows, **bounds), functions

@@ -247,8 +247,9 @@ def finish(setting: Setting, first: Iterate, last: Finish, budget: Budget, verbo
         now = _examined(setting, was.following, was.errors, last_solver)
         if verbose:
             stages, end = setting.functions.values(now.z.x, now.z.u)
-            objective, errors = jnp.sum(stages.cost) + end.cost, now.errors[:2]
-            show(Line(budget.spent + was.steps, objective, *errors, 1, 0, 0), ["active set"])
+            objective, errors = jnp.sum(stages.cost) + end.cost, now.errors
+            line = Line(budget.spent + was.steps, objective, errors.violation, errors.stationarity)
+            show(line, ["active set"])
         return now._replace(steps=was.steps + 1)
 
     no, errors = jnp.array(False), jax.tree.map(jnp.zeros_like, last.errors)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -100,9 +101,7 @@ def _restoration_step(program: Program, model: Model, was: Path) -> tuple[Path, 
 def _retreated(was: Path) -> Path:
     """Take half of the last step back, since it led to derivatives that are not finite."""
     point = was.barrier.point
-    midway = Point(
-        *(a if a is None else (a + b) / 2 for a, b in zip(point, was.before, strict=True))
-    )
+    midway = jax.tree.map(lambda a, b: (a + b) / 2, point, was.before)
     has_nowhere_to_go = was.restoring | jnp.all(midway.z == point.z)
     ending = jnp.where(has_nowhere_to_go, STALLED, RUNNING)
     return was._replace(barrier=was.barrier._replace(point=midway), ending=ending)
@@ -113,8 +112,8 @@ def _step(program: Program, goal: Goal, verbose: bool, was: Path) -> Path:
     multipliers = jnp.where(was.restoring, violations, program.multipliers(was.barrier.point))
     model = program.expand(was.z, multipliers, cost_weight=~was.restoring)
 
-    zero, finite = jnp.zeros_like(goal.mu), model.is_finite
-    result = _retreated(was), Progress(*[zero + np.nan] * 3, zero, zero, jnp.array(False))
+    zero, unknown, finite = jnp.zeros_like(goal.mu), jnp.full_like(goal.mu, np.nan), model.is_finite
+    result = _retreated(was), Progress(unknown, unknown, unknown, zero, zero, jnp.array(False))
     result = when(finite & ~was.restoring, lambda: _barrier_step(program, model, goal, was), result)
     now, progress = when(
         finite & was.restoring, lambda: _restoration_step(program, model, was), result

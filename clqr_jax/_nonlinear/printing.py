@@ -19,9 +19,9 @@ class Line(NamedTuple):
     objective: ArrayLike
     violation: ArrayLike
     stationarity: ArrayLike
-    length: ArrayLike
-    shift: ArrayLike
-    mu: ArrayLike
+    length: ArrayLike = 1
+    shift: ArrayLike = 0
+    mu: ArrayLike = 0
 
 
 def _print(phases: Sequence[str], line: Line, phase: ArrayLike) -> None:

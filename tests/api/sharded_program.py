@@ -45,7 +45,7 @@ def collectives(compiled):
 
 
 def steered(gain, x0):
-    """Return u² at the minimiser of u² + 3 (x0 + sinh(gain u))², whose function closes over both."""
+    """Return u² at the minimiser of u² + 3 (x0 + sinh(gain u))². Both are closed over."""
     problem = clqr.NonlinearProblem(
         dynamics=lambda x, u, i, args: x + jnp.sinh(gain * u),
         cost=lambda x, u, i, args: args * u @ u,

@@ -71,10 +71,7 @@ def test_second_derivatives(autodiff):
         return loss(found.x, found.u, found.objective)
 
     def with_slope(step):
-        if autodiff == "reverse":
-            both = jax.value_and_grad(f)(step)
-        else:
-            both = jax.jvp(f, (step,), (1.0,))
+        both = jax.value_and_grad(f)(step) if autodiff == "reverse" else jax.jvp(f, [step], [1.0])
         return both[1], both
 
     again = jax.grad if autodiff == "reverse" else jax.jacfwd
@@ -153,7 +150,7 @@ def test_diffrax_as_dynamics():
         return diffrax.diffeqsolve(term, diffrax.Heun(), 0, 1, 0.125, x, **options).ys[0]
 
     def exact(decay):
-        """Heun's steps have the equation's own fixed point, and approach it by a constant factor."""
+        """Heun's steps approach the equation's own fixed point by a constant factor."""
         kept = (1 - decay / 8 + (decay / 8) ** 2 / 2) ** 8
         gain = (1 - kept) / decay
         return least(lambda u: (kept + gain * np.sin(u), gain * np.cos(u)))
