@@ -72,11 +72,8 @@ def policy(
     that of its linearisation there. The other options are `solve`'s.
     """
     nonlinear = isinstance(problem, NonlinearProblem)
-    if isinstance(problem, NonlinearProblem):
-        problem = _linearised(problem, around)
-    check_single(problem)
     warn_of_fast_math()
-    problem = of_one_dtype(problem)
+    problem = _read_problem(problem, around)
     multipliers, dtype = _read_around(problem, around), problem.A.dtype
     stated = problem = _from_any_start(problem)
     lifting, softness, indefinite = None, None, None
@@ -106,7 +103,10 @@ def policy(
     return raise_on_failure(result, status, stage) if throw else result
 
 
-def _linearised(problem: NonlinearProblem, around: Solution | None) -> Problem:
+def _read_problem(problem: Problem | NonlinearProblem, around: Solution | None) -> Problem:
+    if not isinstance(problem, NonlinearProblem):
+        check_single(problem)
+        return of_one_dtype(problem)
     if not isinstance(around, Solution):
         raise ValueError(
             "policy needs around=solution for a NonlinearProblem: the law is affine only near one."

@@ -155,15 +155,14 @@ def _line_search(
 ) -> tuple[Point, Filter, Real]:
     """Return the next point and filter, and the step length, which is 0 if none will do."""
     bounds, point, step, mu = program.bounds, state.point, direction.step, state.mu
-    now, (longest, dual) = (
-        _merit(program, point, model.values, mu),
-        to_boundary(bounds, point, step, mu),
-    )
+    now = _merit(program, point, model.values, mu)
+    longest, dual = to_boundary(bounds, point, step, mu)
     slope = jax.jvp(lambda own: jnp.sum(slack_costs(bounds, own, mu)), (point,), (step,))[1]
     slope += jnp.sum(model.gradient * program.split(step.z)[0])
 
     def attempt(length: Real) -> tuple[Flag, Point]:
-        trial = moved(program, point, step, length, dual)
+        # Where the model is too poor for the whole step, so are the multipliers that it gives.
+        trial = moved(program, point, step, length, dual * length / longest)
         values = program.evaluate(program.split(trial.z)[0])
         # A slack may as well take all the room that its row has left.
         room = distances(bounds, values.constrained) + (0 if trial.t is None else trial.t)
