@@ -7,12 +7,13 @@ from pathlib import Path
 
 import jax
 
-from . import bounds, estimation, horizons, measure, nonlinear, targets
+from . import bounds, estimation, horizons, measure, nonlinear, stationary, targets
 
 TABLES = {
     "targets": targets.rows,
     "bounds": bounds.rows,
     "estimation": estimation.rows,
+    "stationary": stationary.rows,
     "nonlinear": nonlinear.rows,
     "paper": horizons.paper_table,
     "growth": horizons.growth,

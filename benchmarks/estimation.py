@@ -29,7 +29,7 @@ def noisy_system() -> clqr.Problem:
 
 
 def rows() -> Iterator[Row]:
-    """Time both."""
+    """Time both, and the likelihood with its gradient."""
     problem = noisy_system()
     ours, theirs = measure.solver(), jax.jit(peers.kalman_smoother)
     if not np.allclose(ours(problem).x, theirs(problem), atol=1e-9):
@@ -37,3 +37,10 @@ def rows() -> Iterator[Row]:
     result = alternate(clock(ours, problem), clock(theirs, problem))
     name = f"smoothing, N = {N}, n = {n}, {MEASUREMENTS} measurements"
     yield measure.row(name, "filter and smoother in lax.scan", result, 2)
+
+    def likelihood(softness: clqr.Softness | None, problem: clqr.Problem) -> jax.Array:
+        return clqr.uncertainty(problem.replace(softness=softness), throw=False).log_likelihood
+
+    both = clock(jax.jit(jax.value_and_grad(likelihood)), problem.softness, problem)
+    result = alternate(both, clock(ours, problem))
+    yield measure.row("its likelihood and gradient", "our solve", result, 3)

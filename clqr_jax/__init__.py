@@ -16,6 +16,8 @@ from ._api.policy import Policy, policy
 from ._api.recover_multipliers import recover_multipliers
 from ._api.reduce import Reduction, reduce
 from ._api.solve import solve
+from ._api.stationary_policy import StationaryPolicy, stationary_policy
+from ._api.uncertainty import Uncertainty, uncertainty
 from ._method.relation import AffineRelation
 from ._model.bounds import Bounds
 from ._model.discretisation import discretize
@@ -45,7 +47,9 @@ __all__ = [
     "Solution",
     "SolveError",
     "StageSizes",
+    "StationaryPolicy",
     "Status",
+    "Uncertainty",
     "Unpadded",
     "discretize",
     "factor",
@@ -55,6 +59,8 @@ __all__ = [
     "recover_multipliers",
     "reduce",
     "solve",
+    "stationary_policy",
+    "uncertainty",
 ]
 
 _pickles.use_public_paths(__name__, __all__)

@@ -12,6 +12,7 @@ from . import (
     Problem,
     Solution,
     Status,
+    Uncertainty,
     feasible_domains,
     kkt_residual,
 )
@@ -44,7 +45,7 @@ def _legend(ax: Axes) -> Axes:
     return ax
 
 
-def _check_plottable(solution: Solution) -> None:
+def _check_plottable(solution: Solution | Uncertainty) -> None:
     if np.ndim(solution.status):
         raise ValueError("solution is a batch; take one member with jax.tree.map to plot it.")
     if not solution.ok:
@@ -61,13 +62,17 @@ def _shade(ax: Axes, stages: np.ndarray, **style: object) -> None:
 
 
 def _constrained(problem: Problem | NonlinearProblem, solution: Solution) -> np.ndarray:
-    """Return which of the N+1 stages have an equality, or a general bound that is active."""
+    """Return which of the N+1 stages have an exact equality, or a general bound that is active."""
     if isinstance(problem, NonlinearProblem):
         problem = problem.linearize(solution.x, solution.u)
-    fields = problem.C, problem.D, problem.E
-    rows = sum(np.broadcast_to(np.any(np.asarray(f), (-2, -1)), problem.horizon) for f in fields)
+    soft = {} if problem.softness is None else problem.softness.given
+    kinds = {"mixed": (problem.C, problem.D), "state": (problem.E,)}
+    fields = [f for kind, own in kinds.items() if kind not in soft for f in own]
+    rows = np.zeros(problem.horizon) + sum(
+        np.broadcast_to(np.any(np.asarray(f), (-2, -1)), problem.horizon) for f in fields
+    )
     flags, y = (
-        np.append(np.asarray(rows) > 0, np.any(np.asarray(problem.E_N))),
+        np.append(np.asarray(rows) > 0, "terminal" not in soft and np.any(np.asarray(problem.E_N))),
         solution.multipliers,
     )
     if y.g_bounds is not None:
@@ -119,18 +124,30 @@ def _components(
 
 def states(
     problem: Problem | NonlinearProblem,
-    solution: Solution,
+    solution: Solution | Uncertainty,
     ax: Axes | None = None,
     *,
     components: Sequence[int] | None = None,
     labels: Sequence[str] | None = None,
 ) -> Axes:
-    """Draw the states, or some of them, with their bounds. Constrained stages are shaded."""
+    """Draw the states, or some of them, with their bounds. Constrained stages are shaded.
+
+    An `Uncertainty` adds bands of two standard deviations.
+    """
     _check_plottable(solution)
-    ax, bounds = _axes(ax, "state"), (problem.x_bounds, solution.multipliers.x_bounds)
-    return _components(
-        ax, solution.x, _constrained(problem, solution), *bounds, "x", components, labels
-    )
+    mode = solution.solution if isinstance(solution, Uncertainty) else solution
+    ax, bounds = _axes(ax, "state"), (problem.x_bounds, mode.multipliers.x_bounds)
+    drawn = len(ax.lines)
+    _components(ax, mode.x, _constrained(problem, mode), *bounds, "x", components, labels)
+    if isinstance(solution, Uncertainty):
+        widths = 2 * np.sqrt(np.diagonal(solution.x_covariance, axis1=1, axis2=2)).T
+        chosen = widths if components is None else widths[list(components)]
+        for line, width in zip(ax.lines[drawn:], chosen, strict=True):
+            stages, mean = map(np.asarray, line.get_data())
+            ax.fill_between(
+                stages, mean - width, mean + width, color=line.get_color(), alpha=0.2, linewidth=0
+            )
+    return ax
 
 
 def controls(

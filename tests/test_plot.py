@@ -60,3 +60,11 @@ def test_residuals(ax):
     line = next(line for line in ax.lines if line.get_label() == "dynamics")
     assert line.get_xydata()[np.argmax(line.get_ydata())] == pytest.approx([7, 0.5])
     assert clqr.plot is plot
+
+
+def test_bands_are_two_standard_deviations():
+    walk = clqr.Problem(
+        A=1, B=np.zeros((1, 0)), x0=[0.0], horizon=4, softness=clqr.Softness(dynamics=1)
+    )
+    ax = clqr.plot.states(walk, clqr.uncertainty(walk))
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(2 * 4**0.5)

@@ -26,7 +26,7 @@ class Factorization(eqx.Module):
     scaled: Scaled
     factors: Factors
     can_eliminate: Flag  # the pivots are positive beyond rounding, and belong to these matrices
-    least_pivot: Real
+    least_pivot: Real  # 0 unless all are positive, and the ranks consistent
     dropped_weak: Flag  # a row was dropped for being small, although its terms did not cancel
     dependent_tol: Real  # see `RankTolerances`
     sizes: Sizes | None = None  # left out inside, so that horizons can share a compiled program
@@ -62,14 +62,15 @@ def minimise(
     inverse = largest(pivots.compliance)
     least = 1 / jnp.maximum(inverse, jnp.finfo(inverse.dtype).tiny)
     convex = least > (precision(least.dtype).rounding * largest(pivots.size) if strict else 0)
-    return Factors.of(eliminations.record, minimisers, system.plan), convex & consistent, least
+    factors = Factors.of(eliminations.record, minimisers, system.plan)
+    return factors, convex & consistent, jnp.where(consistent, least, 0)
 
 
 def factorize_scaled(scaled: Scaled, tolerances: RankTolerances) -> Factorization:
     """Eliminate and minimise. `substitute` then solves with the result's `factors`."""
     eliminations, consistent = eliminate(scaled.system, tolerances)
     factors, convex, least = minimise(scaled.system, eliminations)
-    weak = jnp.any(eliminations.weak)
+    weak, least = jnp.any(eliminations.weak), jnp.where(consistent, least, 0)
     return Factorization(scaled, factors, convex & consistent, least, weak, tolerances.dependent)
 
 

@@ -76,7 +76,7 @@ def _from_generic_start(factors: Factors, rhs: RightHandSide) -> RightHandSide:
     return rhs._replace(x0=x - mul(mul(H, x) + h, H))
 
 
-def _along(H: Float[Array, "k n"], rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+def along(H: Float[Array, "k n"], rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
     """Project rows onto the directions of a domain."""
     return rows - mul(mul(rows, H.T), H)
 
@@ -88,7 +88,7 @@ def _from_rescue(f: Factorization, solver: Index) -> tuple[Array, Array]:
     def cost_to_go(entry: tuple[Array, Array, Array]) -> Array:
         H, S, P = entry
         # A row that vanishes on the domain is a penalty, whose weight would swamp the others.
-        is_cost = most(_along(H, S), 1) > precision(dtype).eps ** 0.5 * most(S, 1)
+        is_cost = most(along(H, S), 1) > precision(dtype).eps ** 0.5 * most(S, 1)
         return P + mul(S.T, jnp.where(is_cost[:, None], S, 0))
 
     return K, f.plan.map(cost_to_go, (f.factors.records.H_next, S, P))
@@ -100,8 +100,8 @@ def _through(factors: Factors, K: Array, P_next: Array, z: Table) -> Law:
 
     def at_stage(entry: tuple[Array, Array, Array, Row, Row]) -> Law:
         K, P, H, row, after = entry
-        P = symmetric(_along(H, _along(H, P).T))
-        p = _along(H, row[m + n : m + 2 * n]) - mul(P, after[m : m + n])
+        P = symmetric(along(H, along(H, P).T))
+        p = along(H, row[m + n : m + 2 * n]) - mul(P, after[m : m + n])
         return Law(K, row[:m] - mul(K, row[m : m + n]), P, p)
 
     return factors.plan.map(at_stage, (K, P_next, factors.records.H_next, z, Shifted(z, 1)))

@@ -25,7 +25,7 @@ from .._model.fields import read_arrays
 from .._model.kkt import Row, Stage, split_row
 from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, given_start, refuse
-from .._model.status import refuse_derivatives
+from .._model.raising import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance, precision
 
 

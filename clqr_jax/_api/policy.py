@@ -23,8 +23,9 @@ from .._model.lifting import Lifting, lift
 from .._model.method_choice import Method, choose_plan
 from .._model.nonlinear_problem import NonlinearProblem
 from .._model.problem import Problem, check_single, has_exact_start, layout_of
+from .._model.raising import raise_on_failure
 from .._model.solution import Multipliers, Solution
-from .._model.status import Status, raise_on_failure
+from .._model.status import Status
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
 from .._model.unknowns import read_solution
 
@@ -71,24 +72,23 @@ def policy(
     exact solution: the law is that of its active set. So does a nonlinear problem, whose law is
     that of its linearisation there. The other options are `solve`'s.
     """
-    nonlinear = isinstance(problem, NonlinearProblem)
     warn_of_fast_math()
-    problem = _read_problem(problem, around)
-    multipliers, dtype = _read_around(problem, around), problem.A.dtype
-    stated = problem = _from_any_start(problem)
+    given = _read_problem(problem, around)
+    multipliers, dtype = _read_around(given, around), given.A.dtype
+    stated = exact = _from_any_start(given)
     lifting, softness, indefinite = None, None, None
-    if problem.softness is not None:
-        lifting, (problem, indefinite) = Lifting.of(problem), lift(problem)
+    if stated.softness is not None:
+        lifting, (lifted, indefinite) = Lifting.of(stated), lift(stated)
         multipliers = multipliers and lifting.lift_multipliers(multipliers)
-        softness, problem = problem.softness, problem.replace(softness=None)
-    problem = problem if multipliers is None else pinned(problem, multipliers)
+        softness, exact = lifted.softness, lifted.replace(softness=None)
+    exact = exact if multipliers is None else pinned(exact, multipliers)
 
-    inputs = problem, softness
-    fixed = lax.stop_gradient(problem) if is_traced(problem) else problem
+    inputs = exact, softness
+    fixed = lax.stop_gradient(exact) if is_traced(exact) else exact
     tolerances = RankTolerances.read(rank_tol, dtype)
     options = Options(tolerances, acceptance(tol, dtype), rescue=True, unique=True)
     found = find_law(fixed, choose_plan(fixed, method), options)
-    if (nonlinear or multipliers is not None) and around is not None:
+    if around is not None and (multipliers is not None or isinstance(problem, NonlinearProblem)):
         status = jnp.where(around.ok, found.status, around.status)
         found = found._replace(
             law=jax.tree.map(lambda part: jnp.where(around.ok, part, 0), found.law),

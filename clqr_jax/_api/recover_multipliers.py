@@ -13,8 +13,8 @@ from .._model.assembly import Matrices, Sizes, as_data, as_variables, of_one_dty
 from .._model.lagrangian import Variables, kkt_equations
 from .._model.method_choice import Method, Plans, choose_plan
 from .._model.problem import Problem, refuse
+from .._model.raising import refuse_derivatives
 from .._model.solution import Multipliers
-from .._model.status import refuse_derivatives
 from .._model.tolerances import RankTolerances, Real, Tolerance
 from .._model.unknowns import read_unknowns
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._accuracy.answer import Options, solve_problem
+from .._accuracy.answer import Options, Solved, solve_problem
 from .._accuracy.factorization import Factorization
 from .._backend.dispatch import is_traced
 from .._backend.platforms import warn_of_fast_math
@@ -19,6 +19,7 @@ from .._derivatives.implicit import Inputs, differentiable_answer
 from .._inequalities.bounded_solve import Controls, solve_bounded
 from .._inequalities.start_row import blame_start
 from .._model.assembly import of_one_dtype
+from .._model.explanations import Subject
 from .._model.lagrangian import Variables
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
@@ -30,11 +31,11 @@ from .._model.problem import (
     layout_of,
     refuse,
 )
+from .._model.raising import raise_on_failure
 from .._model.solution import Multipliers, Solution
-from .._model.status import raise_on_failure
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
 from .._model.unknowns import read_solution
-from .._nonlinear.nonlinear_solve import Task, solve_nonlinear
+from .._nonlinear.nonlinear_solve import Task, solve_nonlinear, without_failed_values
 from .._nonlinear.start import first_guess
 from .factor import unwrap
 
@@ -79,7 +80,7 @@ def solve(
             needs it is then `INACCURATE`, even if the rescue would name another cause.
         warm_start: An earlier solution, such as `solution.shifted()`, whose active bounds are
             tried first. It never changes a linear problem's answer. For a nonlinear one it is
-            the guess too, unless it failed.
+            the guess too, if it is solved or ended at the iteration limit.
         max_iter: The most iterations: by default 200, and for a nonlinear problem 500.
         smoothing: If κ > 0, each finite side of a hard bound is replaced by the cost
             `-κ log(distance to it)`, in values and in derivatives.
@@ -92,8 +93,8 @@ def solve(
         verbose: Whether to print a line for each iteration on a nonlinear problem.
     """
     warn_of_fast_math()
-    _check_choice("autodiff", autodiff, get_args(Autodiff))
-    _check_choice("hessian", hessian, get_args(Hessian))
+    check_choice("autodiff", autodiff, get_args(Autodiff))
+    check_choice("hessian", hessian, get_args(Hessian))
     if nonlinear := isinstance(problem, NonlinearProblem):
         _refuse("a linear Problem", factorization=factorization is not None, unique=not unique)
         stated, functions = split(problem, guess, warm_start)
@@ -133,21 +134,39 @@ def solve(
     else:
         solved = solve_problem(fixed, plan, options)
 
+    solution = present(stated, indefinite, inputs, solved, autodiff, throw)
+    status, cause = solution.status, solution.failed_stage
+    if nonlinear:
+        solution = without_failed_values(solution)
+    elif fixed.G_x is not None and has_exact_start(stated) and stated.horizon:
+        status, stage, cause = blame_start(fixed, options.tol, status, cause)
+        solution = dataclasses.replace(solution, status=status, failed_stage=stage)
+    solution = dataclasses.replace(solution, _smoothed=kappa is not None)
+    subject: Subject = "nonlinear" if nonlinear else "linear"
+    return raise_on_failure(solution, status, cause, subject) if throw else solution
+
+
+def present(
+    stated: Problem,
+    indefinite: Array | None,
+    inputs: Inputs,
+    solved: Solved,
+    autodiff: Autodiff,
+    throw: bool,
+) -> Solution:
+    """Attach the derivatives to a solution, and undo any lifting."""
     z, objective = differentiable_answer(inputs, solved, autodiff == "reverse", throw)
     status, stage = solved.solution.status, solved.solution.failed_stage
-    if lifting is not None:
-        z, status, stage = _lower(lifting, stated, indefinite, z, status, stage)
-    cause = stage
-    if not nonlinear and fixed.G_x is not None and has_exact_start(stated) and stated.horizon:
-        status, stage, cause = blame_start(fixed, options.tol, status, stage)
-    solution = dataclasses.replace(
+    if needs_lifting(stated):
+        z, status, stage = _lower(Lifting.of(stated), stated, indefinite, z, status, stage)
+    return dataclasses.replace(
         solved.solution, x=z.x, u=z.u, objective=objective, multipliers=z.multipliers,
-        status=status, failed_stage=stage, _smoothed=kappa is not None,
+        status=status, failed_stage=stage,
     )  # fmt: skip
-    return raise_on_failure(solution, status, cause, nonlinear) if throw else solution
 
 
-def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Refuse an option that is none of its choices."""
     if value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}.")
 

@@ -10,10 +10,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
-from jax.extend.core.primitives import dot_general_p
+from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p, dot_general_p
 from jaxtyping import Array, PyTree
 
+from .dispatch import is_traced
 from .plan import static_field
 from .sharding import on_axes_of
 
@@ -31,9 +34,10 @@ class _Code:
 
     jaxpr: Jaxpr = dataclasses.field(compare=False)
     text: str
-    # What the text leaves out: callbacks and derivative rules, and the constants of inner calls.
+    # What the text leaves out: callbacks, the constants of inner calls, and derivative rules.
     origin: Any = dataclasses.field(hash=False)
     inner_constants: tuple[int, ...]  # by identity, which lasts since `jaxpr` holds them
+    rules: tuple
 
 
 def _with_inner(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[Jaxpr | ClosedJaxpr]:
@@ -49,6 +53,22 @@ def _inner_constants(jaxpr: ClosedJaxpr) -> Iterator[Any]:
         yield from () if part is jaxpr else getattr(part, "consts", ())
         operands = (operand for equation in part.eqns for operand in equation.invars)
         yield from (a.val for a in operands if isinstance(a, Literal) and a.aval.shape)  # type: ignore[attr-defined]
+
+
+def _rules(call: Callable[..., Array], arrays: PyTree, traced: ClosedJaxpr) -> tuple:
+    """Return what any custom derivative rules compute now. They may read data of their own."""
+    primitives = {equation.primitive for part in _with_inner(traced) for equation in part.eqns}
+    if not primitives & {custom_jvp_call_p, custom_vjp_call_p}:
+        return ()
+    try:
+        gradient = jax.make_jaxpr(eqx.filter_grad(lambda own: call((arrays[0], own)).sum()))(
+            arrays[1]
+        )
+    except (TypeError, ValueError, NotImplementedError):  # The solve names that failure.
+        return ()
+    constants = [*gradient.consts, *_inner_constants(gradient)]
+    known = (a for a in constants if not is_traced(a) and jnp.issubdtype(a.dtype, jnp.number))
+    return str(gradient), *(np.asarray(a).tobytes() for a in known)
 
 
 @jax.tree_util.register_dataclass
@@ -72,7 +92,7 @@ class Traced:
         traced = jax.make_jaxpr(call)(arrays)
         origin = jax.tree.structure(function), [*filter(callable, jax.tree.leaves(rest))]
         inner = tuple(map(id, _inner_constants(traced)))
-        code = _Code(traced.jaxpr, str(traced), origin, inner)
+        code = _Code(traced.jaxpr, str(traced), origin, inner, _rules(call, arrays, traced))
         return cls(list(traced.consts), jax.tree.leaves(arrays[0]), code)
 
     @property

@@ -52,8 +52,8 @@ def iterate(step: Callable[[T], T], start: T, done: Callable[[T], Flag]) -> T:
 def iterate_long_steps(step: Callable[[T], T], start: T, done: Callable[[T], Flag]) -> T:
     """`iterate`, for a step of thousands of operations.
 
-    On a CPU, XLA would make the whole loop one function, which is slow to compile and takes one
-    core. It leaves a loop that sorts in parts.
+    On a CPU, XLA would compile the whole loop as one function, slowly and on one core. It does not
+    do that to a loop with a sort in it, so the stopping test sorts two copies of its result.
     """
 
     def is_done(state: T) -> Flag:

@@ -121,6 +121,19 @@ def solve_square(
     return mul(rows[:, :n].T, rows[:, n:] / jnp.sum(rows[:, :n] ** 2, 1, keepdims=True))
 
 
+def log_volume(rows: Float[Array, "count columns"]) -> Float[Array, ""]:
+    """Return the logarithm of the volume that the rows span. Zero rows do not count."""
+
+    def step(k: Array, rows: Array) -> Array:
+        row = entry(rows, k)
+        shares = mul(rows, row)
+        shares = jnp.where(_indices(len(rows)) > k, shares / positive_or(entry(shares, k), 1), 0)
+        return rows - shares[:, None] * row[None]
+
+    orthogonal = repeat(max(len(rows) - 1, 0), step, rows)
+    return jnp.sum(jnp.log(positive_or(jnp.sum(orthogonal**2, 1), 1))) / 2
+
+
 def safe_reciprocal(pivot: Float[Array, "*shape"], tiny: Array | float) -> Float[Array, "*shape"]:
     """Invert a pivot within `tiny` of zero as if it were `tiny`, so that all stays finite."""
     return 1 / jnp.where(jnp.abs(pivot) > tiny, pivot, tiny)

@@ -26,7 +26,8 @@ from .._model.assembly import Sizes
 from .._model.functions import Functions
 from .._model.lagrangian import Variables, kkt_equations, lagrangian, with_all_multipliers
 from .._model.problem import Problem
-from .._model.status import Status, raise_on_failure
+from .._model.raising import raise_on_failure
+from .._model.status import Status
 
 Answer = tuple[Variables, Float[Array, ""]]  # the unknowns and the objective
 
@@ -171,7 +172,7 @@ def _with_all_multipliers(inputs: Inputs, z: Variables, active: ActiveSet) -> Va
 
 
 def _constant_unless(ok: Array, tree: PyTree) -> PyTree:
-    """Cut a failed solve off from derivatives. The functions may be NaN at its zeros."""
+    """Cut a failed solve off from derivatives. The functions may be NaN at its last iterate."""
 
     def cut(leaf: Array) -> Array:
         can_be_cut = is_traced(leaf) and eqx.is_inexact_array(leaf) and varies_as_much(leaf, ok)

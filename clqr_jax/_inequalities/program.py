@@ -176,15 +176,19 @@ def _scaled_limits(limits: Limits, D: Int[Array, "slots width"], beta: Index) ->
     return Limits(*map(times, limits, (D - beta, D - beta, -D - beta, -2 * D)))  # type: ignore[arg-type]
 
 
-def _forgiving_the_start(limits: Limits, rows: Rows, x0: Float[Array, " n"]) -> Limits:
-    """Drop a hard bound on x0 alone that x0 misses by rounding, as a loop along that bound does."""
+def _forgiving_the_start(limits: Limits, rows: Rows, A: Array, x0: Float[Array, " n"]) -> Limits:
+    """Drop a hard bound on x0 alone that x0 misses by rounding, as a loop along that bound does.
+
+    That is the rounding of the row's terms, and of those by which the dynamics would form them.
+    """
     G, columns = rows.G[1], slice(rows.stop - rows.start, None)
     if len(G) == 0:
         return limits
-    value, on_x0_alone = mul(G[:, -len(x0) :], x0), jnp.all(G[:, : -len(x0)] == 0, 1)
+    on_x0, on_x0_alone = G[:, -len(x0) :], jnp.all(G[:, : -len(x0)] == 0, 1)
+    value, terms = mul(on_x0, x0), mul(jnp.abs(on_x0), jnp.abs(x0) + mul(jnp.abs(A), jnp.abs(x0)))
     lower, upper = limits.lower[1, columns], limits.upper[1, columns]
     miss = jnp.maximum(value - upper, lower - value)
-    dropped = on_x0_alone & (miss > 0) & (miss <= precision(x0.dtype).rounding * largest(x0))
+    dropped = on_x0_alone & (miss > 0) & (miss <= precision(x0.dtype).rounding * terms)
     dropped &= True if limits.linear is None else limits.linear[1, columns] == np.inf
     return limits._replace(
         lower=limits.lower.at[1, columns].set(jnp.where(dropped, -np.inf, lower)),
@@ -227,7 +231,9 @@ def prepare(
     limits = Limits(*sides, linear, quadratic)
     limits = _scaled_limits(limits, jnp.where(constant, rhs.beta, D), rhs.beta)
     inequalities = Inequalities(
-        _forgiving_the_start(limits, rows, rhs.x0),
+        _forgiving_the_start(
+            limits, rows, scaled.system.stages.dynamics[1, :, -len(rhs.x0) :], rhs.x0
+        ),
         constant,
         None if smoothing is None else scale(smoothing, -2 * rhs.beta),
     )

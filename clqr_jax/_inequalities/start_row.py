@@ -8,9 +8,10 @@ from .._backend.control import Index, select
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest, most
 from .._backend.products import dot
+from .._model.explanations import START_VIOLATES_A_ROW
 from .._model.lagrangian import table_layout
 from .._model.problem import Problem, given_start, limits_of
-from .._model.status import START_VIOLATES_A_ROW, Status
+from .._model.status import Status
 from .._model.tolerances import Real
 from .program import Rows
 

@@ -81,6 +81,13 @@ def eliminate(
     )
 
 
+def in_basis(found: Elimination, own: Float[Array, "k n"], H: Float[Array, "k n"]) -> Elimination:
+    """Make an elimination give its h for another basis H of its `own` domain's rows."""
+    to_y, to_h = jnp.split(found.record.operations, [len(found.controls)])
+    operations = jnp.vstack([to_y, mul(mul(H, own.T), to_h)])
+    return found._replace(record=found.record._replace(operations=operations))
+
+
 def without_rows(stages: Stage) -> Elimination:
     """Return the eliminations of stages that have nothing to eliminate."""
     slots, m, n, like = len(stages.columns), stages.m, stages.n, stages.columns

@@ -9,7 +9,7 @@ from .._backend.float_bits import largest
 from .._backend.products import mul, pad_to
 from .._model.kkt import Stage, System
 from .._model.tolerances import RankTolerances, precision
-from .elimination import Elimination, eliminate
+from .elimination import Elimination, eliminate, in_basis
 from .riccati import Interval, Minimiser, Pivots, riccati_step
 from .suffix_scan import successor_domains
 
@@ -24,17 +24,14 @@ def eliminate_all(
     system: System, tolerances: RankTolerances
 ) -> tuple[Elimination, Bool[Array, ""]]:
     """Return every stage's elimination, and whether these and the scan tell the same ranks."""
-    H_next, m, each = successor_domains(system, tolerances), system.stages.m, jax.vmap(mul)
+    H_next, each = successor_domains(system, tolerances), jax.vmap(mul)
     k = H_next.shape[1]
     own, local = jax.vmap(lambda stage, H: eliminate(stage, H, tolerances, k))(
         system.stages, H_next
     )
     # A stage finds its own domain again, in another basis than the scan gave its predecessor.
     H = prepend(own[0], H_next[:-1])
-    to_y, to_h = jnp.split(local.record.operations, [m], axis=1)
-    operations = jnp.concatenate([to_y, each(each(H, own.mT), to_h)], axis=1)
-    aligned = local._replace(record=local.record._replace(operations=operations))
-    return aligned, _agree(each(H.mT, H), each(own.mT, own))
+    return jax.vmap(in_basis)(local, own, H), _agree(each(H.mT, H), each(own.mT, own))
 
 
 def _costs_to_go(system: System, eliminations: Elimination) -> Float[Array, "blocks n n"]:

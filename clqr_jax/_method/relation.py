@@ -12,7 +12,7 @@ from .._backend.dense import orthonormalise
 from .._backend.float_bits import largest, most
 from .._backend.products import dot, positive_or
 from .._model.fields import read_arrays
-from .._model.status import refuse_derivatives
+from .._model.raising import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance, or_default, precision
 
 

@@ -33,6 +33,11 @@ class Pivots(NamedTuple):
     size: Float[Array, ""]  # of the terms that were added up to P
 
 
+def _stiffness(R: Float[Array, "m m"]) -> Float[Array, ""]:
+    """The curvature that stands in along the controls that the rows fix."""
+    return positive_or(largest(R), 1)
+
+
 def riccati_step(
     P_next: Float[Array, "n n"], entry: tuple[Stage, Elimination]
 ) -> tuple[Float[Array, "n n"], tuple[Minimiser, Pivots]]:
@@ -42,7 +47,7 @@ def riccati_step(
     W = stage.cost + mul(F.T, mul(P_next, F))
     R, M, Q = W[:m, :m], W[:m, m:], W[m:, m:]
     free, Y = jnp.eye(m, dtype=dtype), jnp.zeros_like(M)
-    stiffness, eps = positive_or(largest(R), 1), float(jnp.finfo(dtype).eps)
+    stiffness, eps = _stiffness(R), float(jnp.finfo(dtype).eps)
     if elimination.record.operations.size:
         free, Y = jnp.split(elimination.controls, [m], axis=1)
         substituted = mul(W[:, :m], elimination.controls)
@@ -58,6 +63,12 @@ def riccati_step(
     minimiser = Minimiser(P_next, W[:m], Y - mul(root.T, weighted), root, weights)
     pivots = Pivots(largest(compliances), largest(jnp.concatenate([diagonal(W), diagonal(Q)])))
     return without_skew(Q - mul(half.T, weighted)), (minimiser, pivots)
+
+
+def log_curvature(minimiser: Minimiser, fixed: Float[Array, ""]) -> Float[Array, ""]:
+    """Return the log-determinant of the free controls' Hessian, if the rows fix so many."""
+    stiffness = _stiffness(minimiser.hessian[:, : len(minimiser.K)])
+    return -jnp.sum(jnp.log(minimiser.weights)) - fixed * jnp.log(stiffness)
 
 
 def feedforward(minimiser: Minimiser, slope: Float[Array, " d"]) -> tuple[Array, Array]:

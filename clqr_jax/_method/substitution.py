@@ -5,6 +5,7 @@ rolls the trajectory out and undoes the row operations, which gives the multipli
 solve, each refinement step and each derivative is one call of `substitute`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -33,11 +34,11 @@ class Factors(NamedTuple):
     @classmethod
     def of(cls, records: Record, minimisers: Minimiser, plan: Plan) -> "Factors":
         """Add what the passes need to run at logarithmic depth."""
-        backward, forward = _passes(cls(records, minimisers, plan, (None, None)))
-        return cls(records, minimisers, plan, (backward.linear_parts(), forward.linear_parts()))
+        back, forth = _passes(cls(records, minimisers, plan, (None, None)))
+        return cls(records, minimisers, plan, (back.linear_parts(), forth.linear_parts()))
 
 
-class _Left(NamedTuple):
+class Left(NamedTuple):
     """What the backward pass leaves at a stage for the forward pass."""
 
     k: Float[Array, " m"]
@@ -46,17 +47,18 @@ class _Left(NamedTuple):
     p_next: Float[Array, " n"]
 
 
-def _backward(carry: Pair, factors: StageFactors, row: Row) -> tuple[Pair, _Left]:
+def backward(carry: Pair, factors: StageFactors, row: Row) -> tuple[Pair, Left]:
+    """The carry is (p, h), the offsets of the cost-to-go and of the domain."""
     (p_next, h_next), (record, control) = carry, factors
     slope, c, own = split_row(row, *record.dynamics.shape)
     y, h, c = offsets(record, h_next, c, own)
     slope = slope + mul(mul(c, control.P_next) + p_next, record.dynamics)
     at_y = slope + mul(y, control.hessian) if record.operations.size else slope
     step, p = feedforward(control, at_y)
-    return (p, h), _Left(y + step, slope[: len(y)], c, p_next)
+    return (p, h), Left(y + step, slope[: len(y)], c, p_next)
 
 
-def _forward(carry: Pair, factors: StageFactors, left: _Left) -> tuple[Pair, Row]:
+def _forward(carry: Pair, factors: StageFactors, left: Left) -> tuple[Pair, Row]:
     """The carry is x and the multiplier of its domain's equations."""
     (x, across), (record, control) = carry, factors
     w = jnp.concatenate([mul(control.K, x) + left.k, x])
@@ -70,29 +72,39 @@ def _forward(carry: Pair, factors: StageFactors, left: _Left) -> tuple[Pair, Row
     return (x_next, across), jnp.concatenate([w, slope + mul(across, record.H_next), own])
 
 
+def through_stage(
+    factors: StageFactors, later: Pair, row: Row, entering: Callable[[Pair], Pair]
+) -> tuple[Pair, Row]:
+    """Run both passes on one stage. `entering` takes its (p, h) to the carry that comes back."""
+    own, left = backward(later, factors, row)
+    return _forward(entering(own), factors, left)
+
+
 def _zeros(records: Record, *sizes: int) -> list[Array]:
     return [jnp.zeros(size, records.dynamics.dtype) for size in sizes]
 
 
-def _row_length(records: Record) -> int:
-    return sum(records.dynamics.shape[1:]) + records.operations.shape[2] - records.H_next.shape[1]
+def row_length(records: Record) -> int:
+    """Return that of a table's rows."""
+    own_rows = records.operations.shape[-1] - records.H_next.shape[-2]
+    return sum(records.dynamics.shape[-2:]) + own_rows
 
 
 def _passes(factors: Factors) -> tuple[Recursion, Recursion]:
     records, stages = factors.records, (factors.records, factors.minimisers)
     (k, n), m = records.H_next.shape[1:], factors.minimisers.K.shape[1]
-    start, (row,) = tuple(_zeros(records, n, k)), _zeros(records, _row_length(records))
+    start, (row,) = tuple(_zeros(records, n, k)), _zeros(records, row_length(records))
     return (
-        Recursion(factors.plan, _backward, start, stages, row, reverse=True),
-        Recursion(factors.plan, _forward, start, stages, _Left(*_zeros(records, m, m, n, n))),
+        Recursion(factors.plan, backward, start, stages, row, reverse=True),
+        Recursion(factors.plan, _forward, start, stages, Left(*_zeros(records, m, m, n, n))),
     )
 
 
 @jax.jit
 def substitute(factors: Factors, data: Table) -> Table:
     """Solve K z + data = 0. Rows that were found dependent get a zero multiplier."""
-    backward, forward = _passes(factors)
-    return forward.run(backward.run(data, factors.linear_parts[0]), factors.linear_parts[1])
+    back, forth = _passes(factors)
+    return forth.run(back.run(data, factors.linear_parts[0]), factors.linear_parts[1])
 
 
 def domain_offsets(records: Record, plan: Plan, data: Table) -> Float[Array, "slots k"]:

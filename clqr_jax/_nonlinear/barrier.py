@@ -26,6 +26,9 @@ from .program import Model, Program, Values
 FIRST_MU = 0.1
 PUSH = 0.01  # the least slack at a start with that μ
 _FIRST_COMPLIANCE = 1e-2
+_LEAST_DELTA_POWER = 0.57  # of eps. The weight 1 / δ leaves the Hessian under half of its digits.
+_LARGE_MULTIPLIER = 100  # as in IPOPT, like the next
+_SOLVED = 10  # A subproblem is solved once its error is at most this many times μ.
 _SHORTEST = 1e-3  # Instead of a shorter step from an infeasible point, feasibility is restored.
 
 
@@ -189,17 +192,20 @@ def step(program: Program, model: Model, was: Barrier) -> tuple[Barrier, Progres
     violation, size = largest(model.values.gaps, miss, misses.primal), largest(costates)
     dual = largest(kkt[:, : program.sizes.d], *jax.tree.leaves(misses.penalty))
     off_centre = largest(point.slacks * point.duals - products(program.bounds, was.mu))
-    error = jnp.maximum(violation, jnp.maximum(dual, off_centre) / jnp.maximum(size / 100, 1))
+    error = jnp.maximum(
+        violation, jnp.maximum(dual, off_centre) / jnp.maximum(size / _LARGE_MULTIPLIER, 1)
+    )
     # A shifted Hessian shortens the steps, so that a small error may still be far from the end.
-    solved = error <= jnp.where(was.was_shifted, 0.1, 10) * was.mu + limits.rounding
+    solved = error <= jnp.where(was.was_shifted, _SOLVED / 100, _SOLVED) * was.mu + limits.rounding
     mu = jnp.where(solved, jnp.maximum(jnp.minimum(was.mu / 5, was.mu**1.5), limits.eps), was.mu)
     state = was._replace(mu=mu, filter=select(solved, Filter.empty(was.filter.scale), was.filter))
 
-    delta = jnp.maximum(was.compliance * jnp.clip(violation, mu, 1), limits.eps**0.57)
+    delta = jnp.maximum(was.compliance * jnp.clip(violation, mu, 1), limits.eps**_LEAST_DELTA_POWER)
     direction = _direction(program, model, state, misses, delta)
     point, new_filter, length = _line_search(program, model, state, direction)
 
     dw, _, dy = program.split(direction.step.z)
+    # The miss that δ leaves must be small beside the old one, or the one that curvature adds.
     too_soft = delta * largest(dy) > 0.1 * jnp.maximum(violation, largest(dw) ** 2)
     is_shifted = direction.found & (direction.shift > 0)
     now = Barrier(

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from .._accuracy.answer import Options, Solved
 from .._accuracy.factorization import Factorization
 from .._accuracy.verdict import NO_RESIDUAL
-from .._backend.control import Index, first_that_holds, member_by_member
+from .._backend.control import Index, member_by_member, select
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest
 from .._backend.plan import Plan, static_field
 from .._backend.platforms import with_variant
+from .._inequalities.bounded_solve import onto_bounds
 from .._model.active_set import ActiveSet
 from .._model.functions import Functions
 from .._model.kkt import stage_of
@@ -24,7 +25,7 @@ from .._model.problem import Problem, layout_of
 from .._model.solution import Solution
 from .._model.status import Status
 from .._model.tolerances import Real
-from .finish import Setting
+from .finish import Iterate, Setting
 from .program import Program
 from .search import Search, last_iterate, search
 from .start import Guess, start
@@ -52,25 +53,24 @@ class _Found(NamedTuple):
 
 
 def _present(setting: Setting, program: Program, end: Search) -> _Found:
-    """A failure leaves zeros, or at the iteration limit the last iterate."""
-    found, ok = end.found, end.status == Status.SOLVED
-    last = last_iterate(program, end.path).z
-    is_kept = (end.status == Status.ITERATION_LIMIT) & jnp.isfinite(largest(*jax.tree.leaves(last)))
-    zeros = jax.tree.map(jnp.zeros_like, last)
-    x, u, y = first_that_holds((ok, found.z), (is_kept, last), otherwise=zeros)
+    """A failure leaves the last iterate, where derivatives can safely evaluate the functions."""
+    found, ok = end.found.last, end.status == Status.SOLVED
+    has_stepped = (end.found.steps > 0) & ~end.found.has_failed
+    last = select(has_stepped, found.following, last_iterate(program, end.path))
+    z, activity = select(ok, Iterate(found.z, found.active.activity), last)
+    x, u = onto_bounds(setting.frame, z.x, z.u, jnp.zeros_like(activity), jnp.array(True))
     stages, terminal = setting.functions.values(x, u)
     objective, active = jnp.sum(stages.cost) + terminal.cost, None
     if layout_of(setting.frame) is not None:
         active = jax.tree.map(lambda part: jnp.where(ok, part, 0), found.active)
-        objective += bound_cost(
-            setting.frame, active, bounded_values(setting.frame, x, u, setting.functions)
-        )
+        values = bounded_values(setting.frame, x, u, setting.functions)
+        objective += bound_cost(setting.frame, active._replace(activity=activity), values)
     residual = jnp.maximum(found.errors.violation, found.errors.stationarity)
     solution = Solution(
         x,
         u,
-        jnp.where(ok | is_kept, objective, 0),
-        y,
+        objective,
+        z.multipliers,
         end.status,
         residual=jnp.where(ok, residual, NO_RESIDUAL),
         failed_stage=jnp.where(end.slot < 0, -1, stage_of(end.slot) + len(u) - program.sizes.N),
@@ -90,16 +90,27 @@ def _solve(given: tuple[Task, Plan, Options]) -> tuple[Factorization, _Found]:
         frame, units = lift(frame).problem, jnp.concatenate([units[first.program.sizes.m :], units])
     setting = Setting(frame, functions, task.smoothing, plan, options, units)
     end = search(setting, first, task.max_iter, task.verbose)
-    return end.found.factorization, _present(setting, first.program, end)
+    return end.found.last.factorization, _present(setting, first.program, end)
 
 
 @as_one_program
 def solve_nonlinear(task: Task, plans: Plans, options: Options) -> Solved:
     """Solve a problem. With a free start, the plans and the answer are the lifted problem's."""
-    task.functions.check_derivatives(task.guess.z.x[0], jnp.sum(task.guess.z.u, 0))
+    x, u, _ = task.guess.z
+    task.functions.check_derivatives(x[0], jnp.zeros_like(u, shape=u.shape[1:]))
 
     def solve(plan: Plan) -> tuple[Factorization, _Found]:
         return (member_by_member(_solve) if plan.looped else _solve)((task, plan, options))
 
     f, (solution, solver, active) = with_variant(solve, plans)
     return Solved(solution, f, options, solver, solution.ok, active)
+
+
+@jax.jit
+def without_failed_values(s: Solution) -> Solution:
+    """Clear the last iterate of a failure, unless that is the iteration limit."""
+    values = s.x, s.u, s.objective, s.multipliers
+    is_finite = jnp.isfinite(largest(*jax.lax.stop_gradient(jax.tree.leaves(values))))
+    is_kept = s.ok | (s.status == Status.ITERATION_LIMIT) & is_finite
+    x, u, objective, y = jax.tree.map(lambda a: jnp.where(is_kept, a, 0), values)
+    return dataclasses.replace(s, x=x, u=u, objective=objective, multipliers=y)

@@ -100,13 +100,16 @@ class Program:
         """Arrange a problem, in its own units."""
         sizes, given = Sizes.of(frame), limits_of(frame, table_layout(frame))
         is_row = _by_slot(jnp.ones((sizes.N, sizes.p), bool), jnp.ones(sizes.s_N, bool))
-
-        def with_rows(table: Array | None, value: float, absent: float) -> Array | None:
-            more = jnp.where(is_row, value, absent).astype(frame.A.dtype)
-            return None if table is None else jnp.hstack([table, more])
-
-        fills = (0, 0, np.inf, 0), (-np.inf, np.inf, np.inf, 0)
-        limits = Limits(*map(with_rows, given, *fills))  # type: ignore[arg-type]
+        zero, shape = (
+            jnp.zeros((), frame.A.dtype),
+            (len(is_row), given.lower.shape[1] + is_row.shape[1]),
+        )
+        limits = Limits(
+            lower=jnp.hstack([given.lower, jnp.where(is_row, zero, -np.inf)]),
+            upper=jnp.hstack([given.upper, jnp.where(is_row, zero, np.inf)]),
+            linear=None if given.linear is None else pad_to(given.linear, *shape, value=np.inf),
+            quadratic=None if given.quadratic is None else pad_to(given.quadratic, *shape),
+        )
         fixed = limits.lower == limits.upper
         fixed &= True if limits.linear is None else limits.linear == np.inf
         ones = jnp.ones_like(limits.lower)

@@ -37,7 +37,7 @@ _RESTART_MU = 0.01
 class Schedule(NamedTuple):
     """What comes next."""
 
-    has_guess: Flag
+    tries_guess: Flag  # instead of the barrier method
     level: Index  # among the `MU_POWERS`
     restarts: Index
     restart_due: Flag
@@ -58,31 +58,31 @@ class Facts(NamedTuple):
     """What one round has shown."""
 
     ending: Index  # of the barrier method
-    is_saddle: Flag  # whether the violation has negative curvature where that ended
+    violation_can_fall: Flag  # whether the violation has negative curvature where that ended
     is_minimiser: Flag  # whether Newton's method found one
     local: Index  # the status of its last local problem
+    is_concave: Flag  # whether that has negative curvature, or may have if nothing can tell
     at_limit: Flag
 
 
 def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     """Return the next schedule, the status that stands so far, and whether that is final."""
-    from_path = ~was.has_guess
+    from_path = ~was.tries_guess
     converged = from_path & (facts.ending == paths.CONVERGED)
     stalled = from_path & (facts.ending == paths.STALLED)
     infeasible = from_path & (facts.ending == paths.LEAST_VIOLATION)
     # On the first level, a wrong active set may be what looks like a saddle.
-    is_saddle = converged & (was.level > 0) & (facts.local == Status.NOT_CONVEX)
+    is_saddle = converged & (was.level > 0) & facts.is_concave
     is_last_level = converged & (was.level == len(MU_POWERS) - 1)
 
-    wants_restart = is_saddle | stalled & (was.level == 0) | infeasible & facts.is_saddle
+    wants_restart = is_saddle | stalled & (was.level == 0) | infeasible & facts.violation_can_fall
     restarts = wants_restart & (was.restarts < _MOST_RESTARTS)
     is_exhausted = ~restarts & (is_saddle | stalled | infeasible | is_last_level)
     status = first_that_holds(
         (facts.is_minimiser, Status.SOLVED.code),
-        (facts.at_limit & ~infeasible, Status.ITERATION_LIMIT.code),
-        (infeasible & (~restarts | ~facts.at_limit), Status.LOCALLY_INFEASIBLE.code),
+        (infeasible & ~restarts, Status.LOCALLY_INFEASIBLE.code),
         (facts.at_limit, Status.ITERATION_LIMIT.code),
-        (is_saddle, Status.NOT_CONVEX.code),
+        (is_saddle & (facts.local == Status.NOT_CONVEX), Status.NOT_CONVEX.code),
         (facts.local == Status.SINGULAR, Status.SINGULAR.code),
         otherwise=Status.INACCURATE.code,
     )
@@ -137,22 +137,26 @@ def _round(setting: Setting, start: Start, max_iter: Index, verbose: bool, was: 
         )
         return paths.run(program, path, Goal(goals[schedule.level], max_iter), verbose)
 
-    path = when(~schedule.has_guess, follow_path, was.path)
-    candidate = select(schedule.has_guess, _first_guess(start), last_iterate(program, path))
-    has_candidate = schedule.has_guess | (path.ending == paths.CONVERGED)
+    path = when(~schedule.tries_guess, follow_path, was.path)
+    candidate = select(schedule.tries_guess, _first_guess(start), last_iterate(program, path))
+    has_candidate = schedule.tries_guess | (path.ending == paths.CONVERGED)
     has_candidate |= (path.ending == paths.STALLED) & ~path.restoring
-    budget = Budget(path.iterations, jnp.where(has_candidate, max_iter, 0), schedule.has_guess)
+    budget = Budget(path.iterations, jnp.where(has_candidate, max_iter, 0), schedule.tries_guess)
     found = finish(setting, candidate, was.found, budget, verbose)
     path = path._replace(iterations=path.iterations + found.steps)
 
-    local = jnp.where(found.steps > 0, found.verdict.status, Status.INACCURATE.code)
-    is_saddle = path.restoration.is_saddle
-    facts = Facts(path.ending, is_saddle, found.is_minimiser, local, path.iterations >= max_iter)
+    verdict, was_solved_for = found.last.verdict, found.steps > 0
+    local = jnp.where(was_solved_for, verdict.status, Status.INACCURATE.code)
+    is_concave = local == Status.NOT_CONVEX
+    if not setting.options.rescue:  # Only the rescue would prove it.
+        is_concave = was_solved_for & ~found.last.factorization.can_eliminate
+    can_fall, at_limit = path.restoration.is_saddle, path.iterations >= max_iter
+    facts = Facts(path.ending, can_fall, found.is_minimiser, local, is_concave, at_limit)
     schedule, status, done = judge(schedule, facts)
     most_violated = place_of_largest(most(path.restoration.point.z[:, program.sizes.d :], 1))
     slot = first_that_holds(
         (status == Status.LOCALLY_INFEASIBLE, most_violated),
-        (status == local, jnp.maximum(found.verdict.slot - int(program.frame.x0 is None), -1)),
+        (status == local, jnp.maximum(verdict.slot - int(program.frame.x0 is None), -1)),
         otherwise=jnp.int32(-1),
     )
     return Search(schedule, path, found, status, slot, done)

@@ -186,3 +186,9 @@ def test_small_linear_programs_end_as_they_do_for_highs():
         expected = {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.SINGULAR}[known.status]
         assert found.status == expected, seed
         assert found.objective == pytest.approx(known.fun if found.ok else 0, abs=1e-8)
+
+
+def test_a_large_state_does_not_excuse_the_violation_of_another():
+    x0 = np.float32([1e4, 0.05])
+    p = clqr.Problem(A=np.eye(2, dtype=int), B=[1, 1], Q=1, R=1, x0=x0, horizon=2)
+    assert not clqr.solve(p.replace(G_x=[[0, 1]], g_bounds=(None, 0)), throw=False, rescue=False).ok

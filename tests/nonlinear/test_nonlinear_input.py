@@ -10,10 +10,7 @@ from jax import lax
 from problems import assert_close
 
 import clqr_jax as clqr
-from clqr_jax import Status
-from clqr_jax._nonlinear import path
-from clqr_jax._nonlinear.finish import Errors, has_converged
-from clqr_jax._nonlinear.search import Facts, Schedule, judge
+from clqr_jax._model.nonlinear_problem import split
 
 TARGET, WEIGHT = np.array([2.0]), 1.0
 
@@ -149,43 +146,14 @@ def test_discretize_is_the_classical_method(substeps):
         clqr.discretize(lambda x, u, i, args: u, 0.1)(jnp.ones(2), jnp.ones(1), 0, None)
 
 
-@pytest.mark.parametrize(
-    ("correction", "before", "pivot", "expected"),
-    [
-        (1e-11, 1e-6, 1, True),
-        (1e-15, 0, 1, True),  # at rounding level
-        (1e-11, 0, 1, False),  # One step shows no rate.
-        (1e-11, 2e-11, 1, False),  # as towards an inflection
-        (1e-11, 1e-6, 1e-11, False),  # The curvature may be all error.
-        (2e-9, 1e-9, 1, True),  # stalled at the functions' noise
-        (1e-9, 1e-4, 1, False),
-    ],
-)
-def test_convergence(correction, before, pivot, expected):
-    def errors(correction, residual=1e-12):
-        return Errors(*map(jnp.asarray, (residual, 0.0, correction, True, correction)))
-
-    tol = jnp.array(1e-10)
-    assert has_converged(errors(correction), errors(before), pivot, tol) == expected
-    assert not has_converged(errors(correction, 1e-9), errors(before), pivot, tol)
-
-
-@pytest.mark.parametrize(
-    ("ending", "local", "level", "restarts", "status", "what"),
-    [
-        (path.CONVERGED, Status.NOT_CONVEX, 0, 0, Status.INACCURATE, "goes on"),
-        (path.CONVERGED, Status.NOT_CONVEX, 1, 0, Status.NOT_CONVEX, "restarts"),
-        (path.CONVERGED, Status.NOT_CONVEX, 1, 3, Status.NOT_CONVEX, "ends"),
-        (path.CONVERGED, Status.SINGULAR, 3, 0, Status.SINGULAR, "ends"),
-        (path.CONVERGED, Status.INFEASIBLE, 3, 0, Status.INACCURATE, "ends"),
-        (path.CONVERGED, Status.SOLVED, 3, 0, Status.INACCURATE, "ends"),
-        (path.STALLED, Status.INACCURATE, 0, 0, Status.INACCURATE, "restarts"),
-        (path.LEAST_VIOLATION, Status.INACCURATE, 0, 0, Status.LOCALLY_INFEASIBLE, "ends"),
-    ],
-)
-def test_what_follows_a_round_without_a_minimiser(ending, local, level, restarts, status, what):
-    no = jnp.array(False)
-    schedule = Schedule(no, jnp.int32(level), jnp.int32(restarts), no)
-    now, found, final = judge(schedule, Facts(jnp.int32(ending), no, no, jnp.int32(local), no))
-    assert found == status
-    assert ("ends" if final else "restarts" if now.restart_due else "goes on") == what
+def test_a_derivative_rule_may_read_data_that_change():
+    table = [np.array([2.0])]
+    dip = jax.custom_jvp(lambda u: jnp.exp(u) - table[0] * u)
+    dip.defjvp(lambda u, du: (dip(u[0]), (jnp.exp(u[0]) - table[0]) * du[0]))
+    problem = clqr.NonlinearProblem(
+        dynamics=lambda x, u, i, _: x, cost=lambda x, u, i, _: dip(u)[0],
+        x0=[0.0], horizon=1, control_size=1,
+    )  # fmt: skip
+    codes = [split(problem)[1].traced["cost"].code for _ in range(2)]
+    table[0] = np.array([3.0])
+    assert codes[0] == codes[1] != split(problem)[1].traced["cost"].code

@@ -1,0 +1,149 @@
+"""A problem read as a Gaussian density: its covariances and its likelihood."""
+
+import functools
+import math
+from typing import get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._accuracy.answer import Options, solve_problem
+from .._accuracy.posterior import Posterior, find_posterior, semidefinite
+from .._backend.control import first_that_holds
+from .._backend.dispatch import is_traced
+from .._backend.float_bits import exp
+from .._backend.plan import Plan
+from .._backend.platforms import warn_of_fast_math
+from .._backend.products import diagonal
+from .._backend.sharding import partitioned_by_compiler
+from .._derivatives.covariances import Differentiable, differentiable_posterior
+from .._derivatives.implicit import Inputs
+from .._model.assembly import of_one_dtype
+from .._model.lifting import Lifting, lift, needs_lifting
+from .._model.method_choice import Method, choose_plan
+from .._model.problem import Problem, refuse
+from .._model.raising import raise_on_failure
+from .._model.solution import Solution
+from .._model.status import Status
+from .._model.tolerances import RankTolerances, Tolerance, acceptance
+from .solve import Autodiff, check_choice, present
+
+
+class Uncertainty(eqx.Module):
+    """The density exp(-objective), whose mode is `solution`. Unless `ok`, the rest is zero."""
+
+    solution: Solution
+    x_covariance: Float[Array, "N+1 n n"]
+    u_covariance: Float[Array, "N m m"]
+    status: Int[Array, ""]
+    has_likelihood: Bool[Array, ""]  # whether it is `ok`, and its exact rows are independent
+    _log_likelihood: Float[Array, ""]
+    _throws: bool = eqx.field(static=True)
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether the status is `SOLVED`."""
+        return self.status == Status.SOLVED
+
+    @property
+    def log_likelihood(self) -> Float[Array, ""]:
+        """The logarithm of ∫ exp(-cost) Π N(rows; 0, S) dx du, with an exact row as a delta.
+
+        If exact rows depend on each other, reading it raises; with `throw=False` it is NaN.
+        """
+        if not self._throws:
+            return self._log_likelihood
+        status = jnp.where(jnp.all(self.has_likelihood), Status.SOLVED.code, Status.SINGULAR.code)
+        return raise_on_failure(self._log_likelihood, status, np.int32(-1), "likelihood")
+
+
+def uncertainty(
+    problem: Problem,
+    method: Method = "auto",
+    autodiff: Autodiff = "reverse",
+    throw: bool = True,
+    *,
+    rank_tol: Tolerance | None = None,
+    tol: Tolerance | None = None,
+) -> Uncertainty:
+    """Solve a problem without bounds, and return its covariances and log-likelihood too.
+
+    For a smoother these are the error bars and log p(measurements). For a controller, the
+    likelihood is the normaliser of maximum-entropy imitation. All are differentiable, and the
+    options are `solve`'s.
+    """
+    warn_of_fast_math()
+    check_choice("autodiff", autodiff, get_args(Autodiff))
+    refuse(problem, "uncertainty", "bounds")
+    stated = of_one_dtype(problem)
+    lifted, indefinite = lift(stated) if needs_lifting(stated) else (stated, None)
+    fixed, dtype = lax.stop_gradient(lifted) if is_traced(lifted) else lifted, stated.A.dtype
+    plans = choose_plan(fixed, method, in_any_context=True)
+    tolerances = RankTolerances.read(rank_tol, dtype)
+    solved = solve_problem(fixed, plans, Options(tolerances, acceptance(tol, dtype), True, True))
+    solution = present(stated, indefinite, Inputs(lifted, None), solved, autodiff, throw)
+    if throw:
+        solution = raise_on_failure(solution, solution.status, solution.failed_stage)
+
+    found = find_posterior(fixed, solved)
+    parts = Differentiable(found.inverse.diagonal, found.log_determinant)
+    if is_traced(lifted):
+        parallel = (plans if isinstance(plans, Plan) else plans.accelerator).parallel
+        parts = differentiable_posterior(
+            (lifted.replace(softness=None), lifted.softness), found, parallel
+        )
+    result = _lower(Lifting.of(stated), fixed, solution, found, parts, bool(throw))
+    return raise_on_failure(result, result.status, np.int32(-1), "covariance") if throw else result
+
+
+def _covariances(scaled: Float[Array, "N size size"], logs: Int[Array, "N size"]) -> Array:
+    fixed = lax.stop_gradient(scaled)
+    mended = jax.vmap(semidefinite)(fixed) + (scaled - fixed)
+    return mended * exp(logs[:, :, None] + logs[:, None], scaled.dtype)
+
+
+def _flat_variables(lifting: Lifting, lifted: Problem) -> Int[Array, ""]:
+    """Count the controls of the problem itself, and those of a free start and of missing rows."""
+    sizes, extra, given = lifting.sizes, lifting.extra, lifted.stage_sizes
+    own = sizes.N * sizes.m if given is None else sum(given.m) - extra * len(given.m)
+    costs = jnp.broadcast_to(diagonal(lifted.R)[..., :extra], (lifted.horizon, extra))
+    return own + jnp.sum(costs == 0, dtype=np.int32)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+@partitioned_by_compiler
+def _lower(
+    lifting: Lifting,
+    lifted: Problem,
+    solution: Solution,
+    found: Posterior,
+    parts: Differentiable,
+    throw: bool,
+) -> Uncertainty:
+    """Take the problem's own states and controls out of the lifted problem's slots."""
+
+    def covariances(count: int, start: int, size: int) -> Array:
+        slots, own = slice(lifting.front, lifting.front + count), slice(start, start + size)
+        return _covariances(parts.blocks[slots, own, own], found.D[slots, own])
+
+    sizes, dtype = lifting.sizes, lifted.A.dtype
+    of_x = covariances(sizes.N + 1, lifting.extra + sizes.m, sizes.n)
+    of_u = covariances(sizes.N, lifting.extra, sizes.m)
+    dimension = (_flat_variables(lifting, lifted) - found.rows).astype(dtype)
+    value = (dimension * math.log(2 * math.pi) - parts.log_determinant) / 2 - solution.objective
+    # The factor makes the derivative of a likelihood that does not exist NaN too.
+    value *= jnp.where(found.is_accurate & ~found.is_regular, np.nan, jnp.ones((), dtype))
+    status = first_that_holds(
+        (~solution.ok, solution.status),
+        (~found.is_accurate, Status.INACCURATE.code),
+        otherwise=Status.SOLVED.code,
+    )
+    has_likelihood, value = (
+        found.is_accurate & found.is_regular,
+        jnp.where(found.is_accurate, value, 0),
+    )
+    return Uncertainty(solution, of_x, of_u, status, has_likelihood, value, throw)

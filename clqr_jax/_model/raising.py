@@ -1,0 +1,65 @@
+"""Raising an error for a failure, inside `jit` too."""
+
+import functools
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+from .._backend.control import max_over_members, when
+from .._backend.sharding import call_on_every_device
+from .explanations import Subject, error
+from .status import Status
+
+T = TypeVar("T")
+
+_STAGES = 2**27  # beyond any horizon, so that a status and a stage fit into one int32
+
+
+def raise_on_failure(
+    result: T, status: Int[Array, ""], stage: Int[ArrayLike, ""] | None, subject: Subject = "linear"
+) -> T:
+    """Return the result if it was solved, and raise if not. A derivative has no stage."""
+    if isinstance(status, jax.core.Tracer):
+        return _raise_when_run(result, status, stage, subject)
+    if code := int(jax.device_get(status)):
+        where = None if stage is None else int(jax.device_get(stage))
+        raise error(Status(code), where, jax.tree.leaves(result)[0].dtype, subject)
+    return result
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _raise_when_run(result: T, status: Array, stage: ArrayLike | None, subject: Subject) -> T:
+    """Call back only on failure. `equinox.error_if` does the same, but not in `shard_map`."""
+    dtype, has_stage = jax.tree.leaves(result)[0].dtype, stage is not None
+
+    def report(packed: ArrayLike) -> np.bool_:
+        code, shifted = divmod(int(np.asarray(packed)), _STAGES)
+        if code:
+            raise error(Status(code), shifted - 2 if has_stage else None, dtype, subject)
+        return np.True_
+
+    worst = max_over_members(status * _STAGES + (0 if stage is None else stage + 2))
+    failed = worst >= _STAGES
+    ok = when(failed, lambda: call_on_every_device(report, worst), jnp.array(True)) & ~failed
+    # Every value now depends on the callback, so `jit` cannot drop it. JAX does not promise to pass
+    # its exception on, so what a failure leaves cannot be taken for an answer either.
+    no_answer = {"f": np.nan, "i": Status.INACCURATE.code, "b": False}
+    return jax.tree.map(lambda leaf: jnp.where(ok, leaf, no_answer[leaf.dtype.kind]), result)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def refuse_derivatives(name: str, tree: T) -> T:
+    """Return the input, and raise if it is differentiated, rather than give a silent zero."""
+    return tree
+
+
+@refuse_derivatives.defjvp
+def _refuse(name: str, primals: tuple, tangents: tuple) -> tuple:
+    raise TypeError(
+        f"{name} rests on rank decisions and has no derivative. Differentiate solve, policy or "
+        "kkt_residual, or wrap the arguments in jax.lax.stop_gradient."
+    )
