@@ -133,7 +133,8 @@ def _balance(typical: _Typical, n: int, horizon: Array, dtype: np.dtype) -> Int[
     if rows > n:  # A variable tied to the others by rows alone takes its weight from those rows.
         weights = _or(weights, _outflow(links[n:], _inflow(links[n:], weights)))
     weights = _or(weights, _or(_most(weights), 0))
-    return weights + _or(_most(costs - weights), 0)  # The largest typical cost becomes 1.
+    # The largest typical cost becomes 1. Without any, the sweeps' drift is taken back.
+    return weights + _or(_most(costs - weights), -_or(_most(weights[: d - n]), 0))
 
 
 def find_units(matrices: Matrices) -> Int[Array, "*slots d"]:

@@ -52,6 +52,8 @@ def as_bounds(name: str, value: Any) -> Bounds | None:
     if value is None or isinstance(value, Bounds):
         return value
     if isinstance(value, tuple) and len(value) == 2:
+        if any(isinstance(side, list | tuple) and any(a is None for a in side) for side in value):
+            raise TypeError(f"{name} has None among its entries; use -inf or inf for an open one.")
         return Bounds(*value)
     raise TypeError(
         f"{name} must be a clqr_jax.Bounds or a tuple (lower, upper), got {type(value).__name__}."

@@ -57,7 +57,8 @@ _NONLINEAR = {
     Status.INFEASIBLE: "is infeasible: a lower bound is above its upper bound.",
     Status.NOT_CONVEX: (
         "led to a stationary point that is no minimiser, from every start that was tried, or has "
-        "a negative penalty. Check the signs in the cost, or pass another guess."
+        "a negative penalty. Check the signs in the cost, pass another guess, or bound any "
+        "variable that is far below 1 in size."
     ),
     Status.SINGULAR: (
         "is singular: where the iteration ends, the cost has zero curvature along a feasible "
@@ -65,14 +66,15 @@ _NONLINEAR = {
         "cost, and a free start enough rows or cost to fix it."
     ),
     Status.INACCURATE: (
-        "has no answer that passes the check. Its functions may not be smooth at the minimiser, "
-        "as with abs, maximum or a norm at zero: smooth them, or state them as inequalities. Or "
-        "the minimiser is not strict, or the cost has no lower bound. verbose=True shows where "
-        "the iteration stalls; raise tol if a rougher answer will do."
+        "has no answer that passes the check. Try another guess, and bound any variable that is "
+        "far below 1 in size. The constraints may be impossible to meet, the minimiser not strict, "
+        "or a function not smooth there, as with abs, maximum or a norm at zero. verbose=True "
+        "shows where the iteration stalls; raise tol if a rougher answer will do."
     ),
     Status.ITERATION_LIMIT: (
         "reached the iteration limit. Raise max_iter, or pass a better guess or a warm_start; "
-        "verbose=True shows whether the iteration makes progress."
+        "verbose=True shows whether the iteration makes progress. It may not if the cost has no "
+        "lower bound, or if a row's gradient vanishes where it holds, as that of a square does."
     ),
     Status.LOCALLY_INFEASIBLE: (
         "is locally infeasible: the violation of its constraints is at a local minimum above "

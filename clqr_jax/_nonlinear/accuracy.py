@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._accuracy.check import ratio
@@ -19,7 +20,10 @@ from .._inequalities.polish import Attempt
 from .._model.kkt import Table, extended_residual
 from .._model.tolerances import Real, forward_tolerance, precision
 
-NUDGE = 4  # times the rounding: a move that changes every variable, and no answer
+
+def nudge(dtype: np.dtype) -> float:
+    """Return the least move that shows an inflection: rounding hides the slope within it."""
+    return precision(dtype).eps ** 0.5
 
 
 class Errors(NamedTuple):
@@ -96,5 +100,5 @@ def has_converged(now: Errors, before: Errors, tol: Real) -> Flag:
 def is_hopeless(now: Errors, before: Errors) -> Flag:
     """Whether the steps grow, or the curvature hangs on the last bits of the point."""
     diverges = (now.correction > before.correction) & ~now.within_noise
-    barely_moved = before.length <= 4 * NUDGE * precision(now.length.dtype).rounding
+    barely_moved = before.length <= 2 * nudge(now.length.dtype)
     return diverges | barely_moved & ~keeps_its_curvature(now, before)

@@ -27,7 +27,7 @@ from .._model.kkt import Stage, System, Table
 from .._model.tolerances import Real
 from .program import Model, Program, Trajectory
 
-_FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e20  # as in IPOPT
+FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e20  # as in IPOPT
 
 
 def slopes(model: Model, multipliers: Entries) -> Trajectory:
@@ -129,7 +129,7 @@ def convexified(
 
     def attempt(was: Direction) -> Direction:
         solve, convex = factor_with(was.shift)
-        first_raise = jnp.where(last > 0, last / 3, _FIRST_SHIFT)
+        first_raise = jnp.where(last > 0, last / 3, FIRST_SHIFT)
         raised = jnp.maximum(was.shift * jnp.where(last > 0, 4, 30), first_raise)
         step = when(convex, lambda: step_by(solve), was.step)
         return Direction(step, jnp.where(convex, was.shift, raised), convex)

@@ -128,8 +128,10 @@ def _without_force(
         return review.without_force
     sizes = accuracy.magnitudes(solved, program.rhs.beta, z, setting.units, setting.options.tol)
     balanced = extended_residual(program.system, sizes[:, : program.b.shape[1]], program.b).terms
-    force = terms.slope + terms.weight * (program.values(z) - terms.target)
-    is_faint = jnp.abs(force) <= precision(z.dtype).last_bits * program.value_terms(balanced)
+    excess, limits = program.values(z) - terms.target, precision(z.dtype)
+    force = terms.slope + terms.weight * excess
+    is_faint = jnp.abs(force) <= limits.last_bits * program.value_terms(balanced)
+    is_faint &= jnp.abs(excess) <= limits.tie * program.value_terms(sizes)
     pays = (jnp.abs(review.activity) == VIOLATED) & ~bounds.constant & (terms.weight > 0)
     return review.without_force | pays & is_faint
 
@@ -175,7 +177,9 @@ def _step(setting: Setting, at: Iterate, last_solver: Index) -> Step:
 
 def _nudged(setting: Setting, z: Variables) -> Variables:
     """Move a little, so that the next step shows whether the curvature hangs on the last bits."""
-    share, m = accuracy.NUDGE * precision(z.x.dtype).rounding, z.u.shape[1]
+    share, m = jnp.asarray(accuracy.nudge(z.x.dtype), z.x.dtype), z.u.shape[1]
+    if setting.smoothing is not None:  # A barrier may leave less room than that.
+        share = jnp.where(setting.smoothing > 0, 0, share)
     x = z.x.at[1:].add(share * (most(z.x, 0) + setting.units[m:])[None])
     return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
 
@@ -213,9 +217,7 @@ def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbos
             now.errors, before.errors, setting.options.tol
         )
         has_failed = ~now.verdict.is_solved | ~(now.errors.length <= _LONGEST)
-        has_failed |= (
-            is_comparable & before.is_exact & accuracy.is_hopeless(now.errors, before.errors)
-        )
+        has_failed |= is_comparable & accuracy.is_hopeless(now.errors, before.errors)
         return Finish(now, was.steps + 1, converged & ~has_failed, has_failed)
 
     start = Finish(old.last._replace(following=first, keeps_its_set=no), jnp.int32(0), no, no)

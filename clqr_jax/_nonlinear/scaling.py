@@ -6,23 +6,34 @@ from jaxtyping import Array, Float
 
 from .._backend.float_bits import largest, most
 from .._backend.products import mul, positive_or
+from .._model.bounds import Entries
 from .program import Model, Program, Trajectory, Units
 
 _WIDEST = 1e4  # A bound raises a unit by at most this factor: it may stand for infinity.
 _PASSES = 3  # A control reaches a position through an acceleration and a velocity.
 
 
+def _per_variable(program: Program, sizes: Entries) -> Float[Array, " d"]:
+    """Return the largest of the bounded variables' sizes along the horizon, or inf if that is 0."""
+    box, d = program.box, program.sizes.d
+    size = most(jnp.where(program.is_variable[:, box], sizes[:, : program.layout.box], 0), 0)
+    return jnp.pad(positive_or(size, np.inf), (box.start, d - box.stop), constant_values=np.inf)
+
+
 def _room(program: Program) -> Float[Array, " d"]:
     """Return the largest magnitude that the bounds leave each variable, or inf."""
-    limits, box, d = program.bounds.limits, program.box, program.sizes.d
-    sides = jnp.maximum(jnp.abs(limits.lower), jnp.abs(limits.upper))[:, : program.layout.box]
-    room = most(jnp.where(program.is_variable[:, box], sides, 0), 0)
-    return jnp.pad(positive_or(room, np.inf), (box.start, d - box.stop), constant_values=np.inf)
+    lower, upper = program.bounds.limits[:2]
+    return _per_variable(program, jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
 
 
 def plain_units(program: Program, w: Trajectory) -> Float[Array, " d"]:
-    """Return each variable's size in the guess, and at least 1 unless its bounds are smaller."""
-    return jnp.maximum(most(w, 0), jnp.minimum(_room(program), 1))
+    """Return each variable's size in the guess, and at least 1 unless a bound shows it smaller.
+
+    One that keeps it away from zero, as a guard for a logarithm does, shows nothing.
+    """
+    lower, upper = program.bounds.limits[:2]
+    outward = [jnp.where(side < np.inf, jnp.maximum(side, 0), 0) for side in (upper, -lower)]
+    return jnp.maximum(most(w, 0), jnp.minimum(_per_variable(program, jnp.maximum(*outward)), 1))
 
 
 def find_units(program: Program, w: Trajectory, model: Model) -> Units:

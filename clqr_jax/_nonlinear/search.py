@@ -22,6 +22,7 @@ from .._model.status import Status
 from .._model.tolerances import precision
 from . import path as paths
 from .barrier import PUSH
+from .direction import FIRST_SHIFT
 from .finish import Budget, Finish, Iterate, Setting, finish, unfinished
 from .path import Goal, Path
 from .program import Program
@@ -150,6 +151,9 @@ def _round(setting: Setting, start: Start, max_iter: Index, verbose: bool, was: 
     is_concave = local == Status.NOT_CONVEX
     if not setting.options.rescue:  # Only the rescue would prove it.
         is_concave = was_solved_for & ~found.last.factorization.can_eliminate
+    # Where the cost is flat, errors in the multipliers give a little curvature of either sign.
+    is_slight = (local == Status.NOT_CONVEX) & (path.barrier.shift <= FIRST_SHIFT)
+    local = jnp.where(is_slight, Status.INACCURATE.code, local)
     can_fall, at_limit = path.restoration.is_saddle, path.iterations >= max_iter
     facts = Facts(path.ending, can_fall, found.is_minimiser, local, is_concave, at_limit)
     schedule, status, done = judge(schedule, facts)

@@ -192,3 +192,15 @@ def test_a_large_state_does_not_excuse_the_violation_of_another():
     x0 = np.float32([1e4, 0.05])
     p = clqr.Problem(A=np.eye(2, dtype=int), B=[1, 1], Q=1, R=1, x0=x0, horizon=2)
     assert not clqr.solve(p.replace(G_x=[[0, 1]], g_bounds=(None, 0)), throw=False, rescue=False).ok
+
+
+def test_a_ray_of_minimisers_gives_a_moderate_one():
+    """Power is bought and sold at one price, without a limit. The controls are those and charging."""
+    price, load = np.float32([0.1, 0.1, 0.3, 0.3]), np.float32([1.1, 0.7, 2.3, 1.9])
+    p = clqr.Problem(
+        A=1, B=[[0, 0, 1]], x0=0, r=np.column_stack([price, -price, 0 * price]), D=[[1, -1, -1]],
+        d=-load[:, None], x_bounds=(0, 3), u_bounds=(np.float32([0, 0, -2]), np.float32([np.inf, np.inf, 2])),
+    )  # fmt: skip
+    found = clqr.solve(p, unique=False)
+    assert found.u.dtype == np.float32 and abs(found.u).max() < 30
+    assert float(found.objective) == pytest.approx(price @ load - 3 * 0.2, rel=1e-5)
