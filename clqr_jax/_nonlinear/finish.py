@@ -90,9 +90,10 @@ def _violation(setting: Setting, local: Problem, z: Variables) -> Real:
     return largest((moved - z.x[1:]) / setting.units[None, z.u.shape[1] :])
 
 
-def _relaxed(options: Options, violation: Real) -> Options:
+def _relaxed(options: Options, violation: Real, is_nudged: Flag) -> Options:
     """Rows that are dependent at a solution are so only up to the violation elsewhere."""
     noise = jnp.where(violation < _LOOSEST_RANK_TOL, violation, _LOOSEST_RANK_TOL)
+    noise = jnp.where(is_nudged, jnp.maximum(noise, 8 * accuracy.nudge(noise.dtype)), noise)
     rank_tol = jnp.maximum(options.tolerances.pivot, noise)
     tol = jnp.clip(noise, options.tol, options.tol + precision(noise.dtype).eps ** 0.5)
     return dataclasses.replace(options, tolerances=RankTolerances(rank_tol, rank_tol), tol=tol)
@@ -136,14 +137,24 @@ def _without_force(
     return review.without_force | pays & is_faint
 
 
+def _nudged(setting: Setting, z: Variables) -> Variables:
+    """Move a little, so that the next step shows whether the curvature hangs on the last bits."""
+    share, m = jnp.asarray(accuracy.nudge(z.x.dtype), z.x.dtype), z.u.shape[1]
+    if setting.smoothing is not None:  # A barrier may leave less room than that.
+        share = jnp.where(setting.smoothing > 0, 0, share)
+    x = z.x.at[1:].add(share * (most(z.x, 0) + setting.units[m:])[None])
+    return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
+
+
 @jax.jit
-def _step(setting: Setting, at: Iterate, last_solver: Index) -> Step:
+def _step(setting: Setting, at: Iterate, is_new_set: Flag, last_solver: Index) -> Step:
     """Linearise, solve on the active set, and revise that."""
     frame, sizes, smoothing = setting.frame, Sizes.of(setting.frame), setting.smoothing
-    x, u = onto_bounds(frame, at.z.x, at.z.u, at.activity, jnp.array(True))
+    moved = select(is_new_set, _nudged(setting, at.z), at.z)
+    x, u = onto_bounds(frame, moved.x, moved.u, at.activity, jnp.array(True))
     point = Variables(x, u, at.z.multipliers)
     local = linearise(frame, setting.functions, point)
-    options = _relaxed(setting.options, _violation(setting, local, point))
+    options = _relaxed(setting.options, _violation(setting, local, point), is_new_set)
     matrices, data, rows, limits, warm = arrange(local, setting.plan, point)
     program = prepare(matrices, options.tolerances, data, rows, limits, smoothing)
 
@@ -175,18 +186,10 @@ def _step(setting: Setting, at: Iterate, last_solver: Index) -> Step:
     )
 
 
-def _nudged(setting: Setting, z: Variables) -> Variables:
-    """Move a little, so that the next step shows whether the curvature hangs on the last bits."""
-    share, m = jnp.asarray(accuracy.nudge(z.x.dtype), z.x.dtype), z.u.shape[1]
-    if setting.smoothing is not None:  # A barrier may leave less room than that.
-        share = jnp.where(setting.smoothing > 0, 0, share)
-    x = z.x.at[1:].add(share * (most(z.x, 0) + setting.units[m:])[None])
-    return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
-
-
 def unfinished(setting: Setting, like: Iterate) -> Finish:
     """Return zeros in the shapes of a `Finish`, for a loop to start from."""
-    shapes, no = jax.eval_shape(_step, setting, like, jnp.int32(0)), jnp.array(False)
+    no = jnp.array(False)
+    shapes = jax.eval_shape(_step, setting, like, no, jnp.int32(0))
     return Finish(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), jnp.int32(0), no, no)
 
 
@@ -204,9 +207,8 @@ def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbos
     last_solver, no = jnp.where(budget.is_guess, FIRST_RESCUE, LAST_RESCUE), jnp.array(False)
 
     def step(was: Finish) -> Finish:
-        before, at = was.last, was.last.following
-        at = select(before.keeps_its_set, at, at._replace(z=_nudged(setting, at.z)))
-        now = _step(setting, at, last_solver)
+        before = was.last
+        now = _step(setting, before.following, ~before.keeps_its_set, last_solver)
         if verbose:
             stages, end = setting.functions.values(now.z.x, now.z.u)
             objective, errors = jnp.sum(stages.cost) + end.cost, now.errors

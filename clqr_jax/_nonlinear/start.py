@@ -27,7 +27,7 @@ from .program import Model, Program, Trajectory
 from .scaling import find_units, plain_units
 
 _NEAR = 0.05  # the error of the optimality conditions up to which a guess is near
-_ROUGH = 30  # The distance to a solution may be this many times that error.
+_ROUGH = 30  # The distance to a solution may be this many times the violation.
 _LEAST_MU = 1e-4
 _WARM_MU = 1e-3
 
@@ -120,15 +120,16 @@ def _estimate(program: Program, z: Table) -> tuple[Table, Entries, Real]:
     dz, change = solve(jnp.hstack([model.gradient, jnp.zeros_like(model.values.gaps)]), known)
     costates, found = program.split(dz)[1], weights * change
 
-    # A multiplier must push away from the nearer bound. It acts if it is larger than the slack, and
-    # the guess is too rough to tell that slack from none.
+    # A multiplier acts if it pushes away from the nearer bound, which the guess cannot be told from
+    # touching. Bounds that are merely close take a share too, so they count only by their slack.
+    violation = largest(model.values.gaps, program.violations(model.values))
+    may_touch = slack <= _ROUGH * (violation + limits.eps**0.5)
     has_its_sign = program.fixed | ((found > 0) == (room[0] < room[1]))
-    estimated, misses = jnp.where(has_its_sign, found, 0), program.violations(model.values)
-    roughness = largest(stationarity(model, costates, known + found), model.values.gaps, misses)
-    may_touch = slack <= _ROUGH * (roughness + limits.eps**0.5)
-    acts = program.fixed | (known != 0) | (jnp.abs(estimated) > slack) & may_touch
-    off_its_bound = jnp.where(program.fixed, 0, jnp.minimum(jnp.abs(estimated), slack))
-    multipliers, error = known + estimated, largest(roughness, off_its_bound, found - estimated)
+    multipliers = known + jnp.where(has_its_sign, found, 0)
+    acts = program.fixed | (known != 0) | has_its_sign & may_touch & (jnp.abs(found) > slack)
+    is_wrong = may_touch & ~has_its_sign
+    misses = jnp.where(is_wrong, found, jnp.minimum(jnp.abs(found), jnp.where(acts, 0, slack)))
+    error = largest(stationarity(model, costates, known + found), violation, misses)
     return jnp.hstack([w, costates, multipliers]), jnp.where(acts, multipliers, 0), error
 
 

@@ -195,11 +195,12 @@ def test_a_large_state_does_not_excuse_the_violation_of_another():
 
 
 def test_a_ray_of_minimisers_gives_a_moderate_one():
-    """Power is bought and sold at one price, without a limit. The controls are those and charging."""
+    """The controls buy and sell at one price, without a limit, and charge a battery."""
     price, load = np.float32([0.1, 0.1, 0.3, 0.3]), np.float32([1.1, 0.7, 2.3, 1.9])
+    upper = np.float32([np.inf, np.inf, 2])
     p = clqr.Problem(
         A=1, B=[[0, 0, 1]], x0=0, r=np.column_stack([price, -price, 0 * price]), D=[[1, -1, -1]],
-        d=-load[:, None], x_bounds=(0, 3), u_bounds=(np.float32([0, 0, -2]), np.float32([np.inf, np.inf, 2])),
+        d=-load[:, None], x_bounds=(0, 3), u_bounds=(np.array([0, 0, -2]), upper),
     )  # fmt: skip
     found = clqr.solve(p, unique=False)
     assert found.u.dtype == np.float32 and abs(found.u).max() < 30
