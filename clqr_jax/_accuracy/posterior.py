@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.control import Flag, Index, count_up, select
 from .._backend.dense import square_root
@@ -17,13 +17,14 @@ from .._backend.platforms import with_variant
 from .._backend.products import diagonal, mul, symmetric
 from .._method.inverse import Inverse, invert, log_determinant
 from .._model.assembly import Matrices
+from .._model.kkt import row_multipliers
 from .._model.problem import Problem
 from .._model.tolerances import RankTolerances, Real, precision
 from .answer import Options, Solved, assemble
 from .checked_solve import solve_checked
 from .conditioning import rounding_noise
 from .factorization import Factorization, factorize_scaled
-from .scaling import Flaws, RightHandSide, scale_matrices
+from .scaling import Flaws, RightHandSide, Scaled, scale_matrices
 from .verdict import Request
 
 _MOST_RESCALINGS = 2  # The first may go by pivots that a dropped row has spoilt.
@@ -51,24 +52,22 @@ def _generic_load(f: Factorization) -> RightHandSide:
     return RightHandSide(load, one, x0, jnp.int32(0), Flaws(nowhere, nowhere))
 
 
+def _real_rows(scaled: Scaled) -> Bool[Array, "slots d+n+r"]:
+    """Which entries belong to rows that are not zero. The terminal ones stand for dynamics."""
+    return row_multipliers(scaled.system, jnp.int32(~is_zero(scaled.D))) != 0
+
+
 @jax.jit
 def _posterior(f: Factorization, is_accurate: Flag) -> Posterior:
-    (d, n), D = (f.scaled.system.stages.d, f.scaled.system.stages.n), f.scaled.D
-    scaled, rank = log_determinant(f.factors)
-    # Each state's unit cancels that of the equation which defines it.
-    is_row = (
-        jnp.pad(~is_zero(D[:, d + n :]), ((0, 0), (d + n, 0))).at[-1, d:].set(~is_zero(D[-1, d:]))
-    )
-    counts = is_row | (np.arange(D.shape[1]) < d - n)[None] & ~is_zero(D)
-    octaves = jnp.sum(jnp.where(counts, D // OCTAVE, 0).astype(scaled.dtype))
-    rows, inverse = (
-        jnp.sum(is_row, dtype=np.int32),
-        jax.tree.map(lambda a: a[1:], invert(f.factors)),
-    )
-    kept = jax.tree.map(
-        lambda a: jnp.where(is_accurate, a, 0), (inverse, scaled - 2 * math.log(2) * octaves)
-    )
-    return Posterior(kept[0], D[1:], kept[1], rows, is_accurate, rank == rows)
+    D, is_row = f.scaled.D, _real_rows(f.scaled)
+    logarithm, rank = log_determinant(f.factors)
+    # Undo the scaling. Each state's unit cancels that of the equation which defines it.
+    is_control = (np.arange(D.shape[1]) < f.scaled.system.stages.m)[None] & ~is_zero(D)
+    octaves = jnp.sum(jnp.where(is_row | is_control, D // OCTAVE, 0).astype(logarithm.dtype))
+    logarithm = jnp.where(is_accurate, logarithm - 2 * math.log(2) * octaves, 0)
+    inverse = jax.tree.map(lambda a: jnp.where(is_accurate, a[1:], 0), invert(f.factors))
+    rows = jnp.sum(is_row, dtype=np.int32)
+    return Posterior(inverse, D[1:], logarithm, rows, is_accurate, is_regular=rank == rows)
 
 
 def _better_units(f: Factorization) -> Int[Array, "slots d"]:
@@ -94,11 +93,8 @@ def _usable(f: Factorization, matrices: Matrices, tolerances: RankTolerances) ->
         return ~f.dropped_weak & (f.least_pivot > 0)
 
     def again(_: Index, was: Factorization) -> Factorization:
-        return select(
-            is_usable(was),
-            was,
-            factorize_scaled(scale_matrices(matrices, _better_units(was)), tolerances),
-        )
+        rescaled = scale_matrices(matrices, _better_units(was))
+        return select(is_usable(was), was, factorize_scaled(rescaled, tolerances))
 
     f = count_up(_MOST_RESCALINGS, again, f, lambda now: ~is_usable(now))
     return dataclasses.replace(f, can_eliminate=is_usable(f))  # The solve has shown convexity.

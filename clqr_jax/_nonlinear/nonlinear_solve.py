@@ -25,7 +25,7 @@ from .._model.problem import Problem, layout_of
 from .._model.solution import Solution
 from .._model.status import Status
 from .._model.tolerances import Real
-from .finish import Iterate, Setting
+from .local_step import Iterate, Setting
 from .program import Program
 from .search import Search, last_iterate, search
 from .start import Guess, start

@@ -23,7 +23,8 @@ from .._model.tolerances import precision
 from . import path as paths
 from .barrier import PUSH
 from .direction import FIRST_SHIFT
-from .finish import Budget, Finish, Iterate, Setting, finish, unfinished
+from .finish import Budget, Finish, finish, unfinished
+from .local_step import Iterate, Setting
 from .path import Goal, Path
 from .program import Program
 from .start import Start, inside

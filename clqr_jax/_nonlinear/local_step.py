@@ -1,0 +1,171 @@
+"""One Newton step on an active set: a checked solve of the local `Problem`.
+
+The active bounds are its rows, and `review` revises the set. So the step gives exact bounds, the
+curvature along the free directions, and the factors for derivatives.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._accuracy.answer import Options
+from .._accuracy.factorization import Factorization
+from .._accuracy.scaling import PADDING
+from .._accuracy.verdict import Request, Verdict
+from .._backend.control import Flag, Index, select
+from .._backend.float_bits import largest, most, scale, unscale
+from .._backend.plan import Plan
+from .._inequalities import polish
+from .._inequalities.bounded_solve import arrange, onto_bounds
+from .._inequalities.newton import Point
+from .._inequalities.program import Program as LocalProgram
+from .._inequalities.program import both_sides, prepare
+from .._inequalities.review import admissible
+from .._model.active_set import INACTIVE, VIOLATED, ActiveSet, Activity, terms_of
+from .._model.assembly import Sizes, as_variables
+from .._model.functions import Functions
+from .._model.kkt import Table, extended_residual
+from .._model.lagrangian import Variables, bounded_values, table_layout, with_all_multipliers
+from .._model.linearisation import linearise
+from .._model.problem import Problem, limits_of
+from .._model.tolerances import RankTolerances, Real, precision
+from . import accuracy
+from .accuracy import Errors
+
+_LOOSEST_RANK_TOL = 1e-4
+
+
+class Setting(NamedTuple):
+    """What stays the same from step to step. A free start has been lifted."""
+
+    frame: Problem
+    functions: Functions
+    smoothing: Real | None
+    plan: Plan
+    options: Options
+    units: Float[Array, " d"]
+
+
+class Iterate(NamedTuple):
+    """A trajectory with its multipliers, and its active set."""
+
+    z: Variables
+    activity: Activity
+
+
+class Step(NamedTuple):
+    """What the local problem at a point has shown."""
+
+    z: Variables  # the point. Of the bounds, only those that are rows have multipliers here.
+    active: ActiveSet
+    factorization: Factorization
+    verdict: Verdict
+    errors: Errors
+    keeps_its_set: Flag  # whether the step leads to no other active set
+    is_exact: Flag  # whether it was checked to the caller's `tol`, on a true model of any barrier
+    following: Iterate
+
+
+def _violation(setting: Setting, local: Problem, z: Variables) -> Real:
+    """Return the largest gap of the dynamics, in the states' units."""
+    moved = jnp.sum(local.A * z.x[:-1, None], 2) + jnp.sum(local.B * z.u[:, None], 2) + local.c
+    return largest((moved - z.x[1:]) / setting.units[None, z.u.shape[1] :])
+
+
+def _relaxed(options: Options, violation: Real, is_nudged: Flag) -> Options:
+    """Rows that are dependent at a solution are so only up to the violation elsewhere."""
+    noise = jnp.where(violation < _LOOSEST_RANK_TOL, violation, _LOOSEST_RANK_TOL)
+    noise = jnp.where(is_nudged, jnp.maximum(noise, 8 * accuracy.nudge(noise.dtype)), noise)
+    rank_tol = jnp.maximum(options.tolerances.pivot, noise)
+    tol = jnp.clip(noise, options.tol, options.tol + precision(noise.dtype).eps ** 0.5)
+    return dataclasses.replace(options, tolerances=RankTolerances(rank_tol, rank_tol), tol=tol)
+
+
+def _centred_at(program: LocalProgram, z: Table, request: Request) -> polish.Task:
+    """Ask for one solve, with any barrier replaced by its quadratic model at z."""
+    bounds, yes = program.inequalities, jnp.array(True)
+    room = jnp.where(bounds.has_barrier, bounds.finite_bound - both_sides(program.values(z)), 1)
+    s = jnp.where(room > 0, room, np.nan)
+    centre = Point(z, s, (0 if bounds.smoothing is None else bounds.smoothing) / s)
+    return polish.Task(request, jnp.int32(0), centre, with_barrier=yes, follows_infeasible=~yes)
+
+
+def _active_set(
+    local: Problem, program: LocalProgram, at: Iterate, smoothing: Real | None
+) -> ActiveSet:
+    if smoothing is None:
+        return ActiveSet(at.activity)
+    limits, bounds = limits_of(local, table_layout(local)), program.inequalities
+    room = jnp.stack([limits.upper, -limits.lower]) - both_sides(bounded_values(local, *at.z[:2]))
+    room = jnp.where(bounds.bound < bounds.far, room, np.inf)
+    return ActiveSet(at.activity, smoothing, jnp.where(bounds.has_barrier, room, 0))
+
+
+def _without_force(
+    setting: Setting, program: LocalProgram, solved: polish.Attempt
+) -> Bool[Array, "slots width"]:
+    """Which bounds barely push. They prove nothing about the curvature, so they are released."""
+    review, bounds, z = solved.review, program.inequalities, solved.z
+    terms = terms_of(review.activity, bounds.limits)
+    if terms.slope is None or terms.weight is None:
+        return review.without_force
+    sizes = accuracy.magnitudes(solved, program.rhs.beta, z, setting.units, setting.options.tol)
+    balanced = extended_residual(program.system, sizes[:, : program.b.shape[1]], program.b).terms
+    excess, limits = program.values(z) - terms.target, precision(z.dtype)
+    force = terms.slope + terms.weight * excess
+    is_faint = jnp.abs(force) <= limits.last_bits * program.value_terms(balanced)
+    is_faint &= jnp.abs(excess) <= limits.tie * program.value_terms(sizes)
+    pays = (jnp.abs(review.activity) == VIOLATED) & ~bounds.constant & (terms.weight > 0)
+    return review.without_force | pays & is_faint
+
+
+def _nudged(setting: Setting, z: Variables) -> Variables:
+    """Move a little, so that the next step shows whether the curvature hangs on the last bits."""
+    share, m = jnp.asarray(accuracy.nudge(z.x.dtype), z.x.dtype), z.u.shape[1]
+    if setting.smoothing is not None:  # A barrier may leave less room than that.
+        share = jnp.where(setting.smoothing > 0, 0, share)
+    x = z.x.at[1:].add(share * (most(z.x, 0) + setting.units[m:])[None])
+    return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
+
+
+@jax.jit
+def take_step(setting: Setting, at: Iterate, is_new_set: Flag, last_solver: Index) -> Step:
+    """Linearise, solve on the active set, and revise that."""
+    frame, sizes, smoothing = setting.frame, Sizes.of(setting.frame), setting.smoothing
+    moved = select(is_new_set, _nudged(setting, at.z), at.z)
+    x, u = onto_bounds(frame, moved.x, moved.u, at.activity, jnp.array(True))
+    point = Variables(x, u, at.z.multipliers)
+    local = linearise(frame, setting.functions, point)
+    options = _relaxed(setting.options, _violation(setting, local, point), is_new_set)
+    matrices, data, rows, limits, warm = arrange(local, setting.plan, point)
+    program = prepare(matrices, options.tolerances, data, rows, limits, smoothing)
+
+    logs = program.scaled.D + program.rhs.beta
+    activity = admissible(program.inequalities, at.activity)
+    candidate = polish.Candidate(activity, scale(warm.z, -logs))
+    task = _centred_at(program, candidate.z, Request(options.tol, last_solver=last_solver))
+    solved = polish.solve_on(program, options, task, candidate)
+    z = jnp.where(solved.factorization.scaled.D == PADDING, 0, candidate.z)
+    own = Variables(x, u, as_variables(unscale(z, logs), sizes).multipliers)
+
+    review, released = solved.review, _without_force(setting, program, solved)
+    new = as_variables(unscale(review.z, logs), sizes)
+    if sizes.bounds is not None:
+        active = _active_set(local, program, Iterate(new, activity), smoothing)
+        new = with_all_multipliers(local, new, active)
+    revised = jnp.where(review.violations > 0, review.next_activity, review.activity)
+    is_strict = options.tol == setting.options.tol
+    return Step(
+        own,
+        _active_set(local, program, Iterate(own, review.activity), smoothing),
+        solved.factorization,
+        solved.verdict,
+        accuracy.measure(solved, program.rhs.beta, z, setting.units, setting.options.tol),
+        keeps_its_set=(review.violations == 0) & ~jnp.any(released),
+        is_exact=is_strict & polish.barrier_holds(program, task, solved.z),
+        following=Iterate(new, jnp.where(released, INACTIVE, revised)),
+    )
