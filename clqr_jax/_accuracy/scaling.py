@@ -82,6 +82,21 @@ def equilibrate(matrices: Matrices) -> Scaled:
     return scale_matrices(matrices, find_units(matrices))
 
 
+def with_slope_raised(scaled: Scaled, data: Data) -> Scaled:
+    """Bring a linear cost's slope up to the size of the other data, beside which it would be noise.
+
+    Without curvature, the unit of the cost leaves the scaled matrices as they are.
+    """
+    D, stages = scaled.D, scaled.system.stages
+    sizes = peak(
+        log(data.table.at[0, stages.d : stages.d + stages.n].set(data.x0)) + D, 0, LOG_ZERO
+    )
+    slope, offset = (peak(part, least=LOG_ZERO) for part in jnp.split(sizes, [stages.d]))
+    shift = jnp.where(is_zero(slope), 0, whole_octaves(jnp.maximum(offset - slope, 0) >> 1))
+    shifted = D + jnp.where(np.arange(D.shape[1]) < stages.d, shift, -shift)[None]
+    return scaled._replace(D=jnp.where(is_zero(D), D, shifted))
+
+
 class Flaws(NamedTuple):
     """The slots whose data rule out a solution at a glance, or -1."""
 

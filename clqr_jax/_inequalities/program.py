@@ -9,11 +9,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._accuracy.factorization import eliminate
-from .._accuracy.scaling import PADDING, RightHandSide, Scaled, equilibrate, row_factors, scale_data
-from .._backend.control import Flag, Index
+from .._accuracy.scaling import (
+    PADDING,
+    RightHandSide,
+    Scaled,
+    equilibrate,
+    row_factors,
+    scale_data,
+    with_slope_raised,
+)
+from .._backend.control import Flag, Index, select
 from .._backend.float_bits import LOG_ZERO, is_zero, largest, log, scale
 from .._backend.plan import static_field
-from .._backend.products import diagonal, mul
+from .._backend.products import mul
 from .._method.elimination import Elimination
 from .._model.assembly import Data, Matrices
 from .._model.bounds import Entries, Layout, Limits
@@ -225,11 +233,16 @@ def prepare(
         finite &= jnp.isfinite(smoothing)
         least = jnp.where(smoothing > 0, log(smoothing) >> 1, LOG_ZERO)
     scaled = Scaled(scaled.system, jnp.hstack([scaled.D, jnp.where(empty, LOG_ZERO, D)]), finite)
-    rhs = scale_data(scaled, data._replace(table=jnp.hstack([data.table, nearest])), least)
+    with_bounds = data._replace(table=jnp.hstack([data.table, nearest]))
+    curvature = largest(jnp.where(units[..., None] == PADDING, 0, scaled.system.stages.cost))
+    scaled = select(curvature == 0, with_slope_raised(scaled, with_bounds), scaled)
+    rhs = scale_data(scaled, with_bounds, least)
 
     sides = jnp.where(ignored, -np.inf, lower), jnp.where(ignored, np.inf, upper)
     limits = Limits(*sides, linear, quadratic)
-    limits = _scaled_limits(limits, jnp.where(constant, rhs.beta, D), rhs.beta)
+    limits = _scaled_limits(
+        limits, jnp.where(constant | empty, rhs.beta, scaled.D[:, data.table.shape[1] :]), rhs.beta
+    )
     inequalities = Inequalities(
         _forgiving_the_start(
             limits, rows, scaled.system.stages.dynamics[1, :, -len(rhs.x0) :], rhs.x0
@@ -239,7 +252,6 @@ def prepare(
     )
     b = rhs.table(units.shape[1])[:, : data.table.shape[1]]
     eliminations, consistent = eliminate(scaled.system, tolerances)
-    curvature = largest(jnp.where(units == PADDING, 0, diagonal(scaled.system.stages.cost)))
     return Program(
         scaled, eliminations, consistent, rhs, b, rows, inequalities, curvature, last_slot(negative)
     )

@@ -205,3 +205,10 @@ def test_a_ray_of_minimisers_gives_a_moderate_one():
     found = clqr.solve(p, unique=False)
     assert found.u.dtype == np.float32 and abs(found.u).max() < 30
     assert float(found.objective) == pytest.approx(price @ load - 3 * 0.2, rel=1e-5)
+
+
+@pytest.mark.parametrize("currency", [1, 1e-9])
+def test_the_unit_of_a_linear_cost_makes_no_tie(currency):
+    prices = np.float32(currency * np.array([[2.0], [1.001], [1.0], [3.0]]))
+    p = clqr.Problem(A=1, B=1, r=prices, x0=0, E_N=1, e_N=-1, u_bounds=(0, 2))
+    assert_close(clqr.solve(p).u[:, 0], np.eye(4)[2], 1e-6)
