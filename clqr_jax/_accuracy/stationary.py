@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._backend.control import Flag, Index, first_that_holds, iterate, repeat, select, when
-from .._backend.dense import row_basis, solve_square, square_root
+from .._backend.dense import projector_basis, row_basis, solve_square, square_root
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest
 from .._backend.plan import Plan
-from .._backend.products import diagonal, mul, symmetric
+from .._backend.products import diagonal, mul, positive_or, symmetric
 from .._method import lyapunov
 from .._method.doubling import Domain, cost_to_go, invariant_domain
 from .._method.elimination import Elimination
@@ -65,18 +65,16 @@ def _closed_loop(stage: Stage, elimination: Elimination, K: Array) -> Float[Arra
 def _examine(stage: Stage, elimination: Elimination, P: Array, steps: Index) -> Iterate:
     """Newton's correction solves a Lyapunov equation in the closed loop (Hewer)."""
     limits, (image, (minimiser, pivots)) = precision(P.dtype), riccati_step(P, (stage, elimination))
-    correction, is_stable = lyapunov.limit(
-        _closed_loop(stage, elimination, minimiser.K).T, image - P
-    )
+    closed = _closed_loop(stage, elimination, minimiser.K)
+    correction, is_stable = lyapunov.limit(closed.T, image - P)
 
     def relative(change: Array, sizes: Array, floor: Real) -> Real:
         return largest(ratio(change, jnp.sqrt(jnp.outer(sizes, sizes)) + floor))
 
     w = jnp.abs(jnp.vstack([minimiser.K, jnp.eye(stage.n, dtype=P.dtype)]))
     following = mul(jnp.abs(stage.dynamics), w)
-    terms = jnp.sum(w * mul(jnp.abs(stage.cost), w), 0) + jnp.sum(
-        following * mul(jnp.abs(P), following), 0
-    )
+    terms = jnp.sum(w * mul(jnp.abs(stage.cost), w), 0)
+    terms += jnp.sum(following * mul(jnp.abs(P), following), 0)
     noise = limits.rounding * jnp.maximum(largest(P), 1)  # The scaled costs are near 1.
     residual = relative(image - P, terms, noise / limits.accept)
     error = relative(correction, jnp.abs(diagonal(P)), noise / limits.error)
@@ -115,10 +113,13 @@ def _is_stabilizable(stage: Stage, elimination: Elimination) -> Flag:
     """Whether all that the free controls cannot reach decays by itself."""
     free, Y = jnp.split(elimination.controls, [stage.m], axis=1)
     A, tol = _closed_loop(stage, elimination, Y), precision(Y.dtype).dependent
-    B = mul(elimination.record.dynamics[:, : stage.m], free)
+    B = elimination.record.dynamics[:, : stage.m]
+    effects = mul(projector_basis(free), B.T) / positive_or(largest(B), 1)
 
     def widened(_: Index, basis: Array) -> Array:
-        return row_basis(jnp.vstack([basis, mul(basis, A.T), B.T]), tol * largest(A, B))
+        return row_basis(
+            jnp.vstack([basis, mul(basis, A.T) / positive_or(largest(A), 1), effects]), tol
+        )
 
     reached = repeat(stage.n, widened, jnp.zeros_like(A))
     rest = along(reached, along(reached, A).T)
@@ -155,19 +156,21 @@ def _misses(stage: Stage, row: Row, domain: Domain, law: Law) -> tuple[Real, Rea
 def _cause(stage: Stage, elimination: Elimination, found: Iterate, is_marginal: Flag) -> Index:
     """Tell why no law has passed."""
     limits = precision(found.P.dtype)
-    is_indefinite = square_root(stage.cost, 0, limits.rounding).rest > stage.d * limits.rounding
+    root, rest = square_root(stage.cost, 0, limits.rounding)
+    is_indefinite, misses_something = rest > stage.d * limits.rounding, ~jnp.any(root[-1] != 0)
+    # Beside a P that takes half of the digits, a lost pivot proves nothing.
     is_flat = (found.compliance * limits.rounding >= 1) & (largest(found.P) < limits.eps**-0.5)
     return first_that_holds(
         (~_is_stabilizable(stage, elimination), Status.NOT_STABILIZABLE.code),
         (is_indefinite & ~(found.is_stable & (found.compliance < np.inf)), Status.NOT_CONVEX.code),
         (is_flat & ~is_indefinite, Status.SINGULAR.code),
-        (is_marginal, Status.MARGINAL.code),
+        (is_marginal & misses_something, Status.MARGINAL.code),
         otherwise=Status.INACCURATE.code,
     )
 
 
 def _find(problem: Problem, options: Options) -> Stationary:
-    matrices, data = assemble(problem, Plan(3))
+    matrices, data = assemble(problem, Plan(problem.horizon + 2))
     scaled, tol = equilibrate(matrices), options.tol
     rhs = scale_data(scaled, data)
     stage = Stage(scaled.system.stages.columns[1], scaled.system.stages.n)
@@ -178,6 +181,7 @@ def _find(problem: Problem, options: Options) -> Stationary:
     law = _affine_law(stage, row, elimination, domain, found)
 
     stabilises = found.is_stable & _is_isolated(stage, elimination, found)
+    # The gain also has the error of inverting the controls' Hessian, which may be all rounding.
     curvature = jnp.maximum(largest(found.minimiser.hessian[:, : stage.m]), limits.rounding**0.5)
     error = jnp.maximum(found.error, limits.eps * curvature * found.compliance)
     is_accurate = (found.residual <= tol) & (error <= forward_tolerance(tol))

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._accuracy.answer import Options
+from .._accuracy.law import Law
 from .._accuracy.stationary import Stationary, find_stationary
 from .._backend import platforms
 from .._backend.dispatch import is_traced
@@ -65,9 +66,11 @@ def stationary_policy(
     platforms.warn_of_fast_math()
     stage = _one_stage(problem)
     dtype, fixed = stage.A.dtype, lax.stop_gradient(stage) if is_traced(stage) else stage
-    options = Options(RankTolerances.read(rank_tol, dtype), acceptance(tol, dtype), False, True)
+    options = Options(
+        RankTolerances.read(rank_tol, dtype), acceptance(tol, dtype), rescue=False, unique=True
+    )
     looped = platforms.available() == (platforms.CPU,) and platforms.is_alone(platforms.CPU)
-    found = find_stationary(fixed, Plan(3, looped=looped), options)
+    found = find_stationary(fixed, Plan(stage.horizon + 2, looped=looped), options)
     tail = (
         differentiable_tail(stage, found, throw)
         if is_traced(stage)
@@ -94,8 +97,8 @@ def _one_stage(problem: Problem) -> Problem:
 def _unscaled(tail: Tail, found: Stationary) -> StationaryPolicy:
     (law, H, h), (m, n) = tail, found.law.K.shape
     u, x, beta = found.D[0, :m], found.D[0, m : m + n], found.beta
-    units = u[:, None] - x[None], u + beta, -x[:, None] - x[None], beta - x, -x[None], beta
-    parts = (*law, pad_to(H, n), pad_to(h, n))
+    of_law = Law(K=u[:, None] - x[None], k=u + beta, P=-x[:, None] - x[None], p=beta - x)
+    parts, units = (*law, pad_to(H, n), pad_to(h, n)), (*of_law, -x[None], beta)
     values = [part * exp(logs, part.dtype) for part, logs in zip(parts, units, strict=True)]
     overflows = ~jnp.all(jnp.array([jnp.all(jnp.isfinite(value)) for value in values]))
     K, k, P, p, H, h = (jnp.where(overflows, 0, value) for value in values)

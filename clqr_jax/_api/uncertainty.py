@@ -84,7 +84,8 @@ def uncertainty(
     fixed, dtype = lax.stop_gradient(lifted) if is_traced(lifted) else lifted, stated.A.dtype
     plans = choose_plan(fixed, method, in_any_context=True)
     tolerances = RankTolerances.read(rank_tol, dtype)
-    solved = solve_problem(fixed, plans, Options(tolerances, acceptance(tol, dtype), True, True))
+    options = Options(tolerances, acceptance(tol, dtype), rescue=True, unique=True)
+    solved = solve_problem(fixed, plans, options)
     solution = present(stated, indefinite, Inputs(lifted, None), solved, autodiff, throw)
     if throw:
         solution = raise_on_failure(solution, solution.status, solution.failed_stage)
@@ -107,7 +108,10 @@ def _covariances(scaled: Float[Array, "N size size"], logs: Int[Array, "N size"]
 
 
 def _flat_variables(lifting: Lifting, lifted: Problem) -> Int[Array, ""]:
-    """Count the controls of the problem itself, and those of a free start and of missing rows."""
+    """Count the controls of the problem itself, and those of a free start and of missing rows.
+
+    Those are the further controls that `lift` leaves without a cost.
+    """
     sizes, extra, given = lifting.sizes, lifting.extra, lifted.stage_sizes
     own = sizes.N * sizes.m if given is None else sum(given.m) - extra * len(given.m)
     costs = jnp.broadcast_to(diagonal(lifted.R)[..., :extra], (lifted.horizon, extra))

@@ -14,7 +14,7 @@ from .._model.assembly import Matrices, data_of
 from .._model.problem import Problem
 from .._model.softness import Softness
 
-Inputs = tuple[Problem, Softness | None]  # The softness is zero in value, see `lifting`.
+Fields = tuple[Problem, Softness | None]  # The softness is zero in value, see `lifting`.
 
 
 class StageData(NamedTuple):
@@ -29,7 +29,7 @@ class StageData(NamedTuple):
         return StageData(columns + self.columns, row + self.row, self.soft)
 
 
-def changes(inputs: Inputs, D: Int[Array, "N+1 d+n+r"], beta: Int[Array, ""] | int) -> StageData:
+def changes(inputs: Fields, D: Int[Array, "N+1 d+n+r"], beta: Int[Array, ""] | int) -> StageData:
     """Return zeros that have the derivatives of the stages, scaled by these D and β."""
     problem, softness = inputs
     dtype, plan, d = problem.A.dtype, Plan(problem.horizon + 2), sum(problem.B.shape[-2:])
@@ -41,7 +41,8 @@ def changes(inputs: Inputs, D: Int[Array, "N+1 d+n+r"], beta: Int[Array, ""] | i
     columns = change(plan.map(matrices.stage, matrices.slots).columns)
     row, soft = change(data_of(problem, plan).table) * exp(D - beta, dtype), None
     if softness is not None:
-        blocks = (jnp.broadcast_to(S, (len(D) - 1, *S.shape[-2:])) for S in softness.given.values())
+        kinds = softness.given["dynamics"], softness.given["mixed"]
+        blocks = (jnp.broadcast_to(S, (len(D) - 1, *S.shape[-2:])) for S in kinds)
         soft = pad_to(jax.vmap(jax.scipy.linalg.block_diag)(*blocks), len(D), *(len(D.T) - d,) * 2)
         soft = soft * units[:, d:, None] * units[:, None, d:]
     return StageData(columns * units[..., None] * units[:, None, :d], row, soft)

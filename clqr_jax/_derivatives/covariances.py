@@ -19,12 +19,12 @@ from .._backend.sharding import partitioned_by_compiler, vary_together
 from .._method.inverse import Inverse
 from .._method.lyapunov import entering
 from .._model.tolerances import Real
-from .changes import Inputs, changes
+from .changes import Fields, changes
 
 Blocks = Float[Array, "N+1 d+n+r d+n+r"]
 
 
-def _change_of_K(inputs: Inputs, tangent: Inputs, found: Posterior) -> tuple[Array, Array | None]:
+def _change_of_K(inputs: Fields, tangent: Fields, found: Posterior) -> tuple[Array, Array | None]:
     """Return that of the scaled stages' columns, and that of their softness."""
     given = jax.tree.map(lambda leaf: jnp.where(found.is_accurate, leaf, 0), tangent)
     columns, _, soft = jax.jvp(lambda own: changes(own, found.D, 0), (inputs,), (given,))[1]
@@ -32,7 +32,7 @@ def _change_of_K(inputs: Inputs, tangent: Inputs, found: Posterior) -> tuple[Arr
 
 
 @jax.custom_jvp
-def _without_derivative(inputs: Inputs, inverse: Inverse) -> Inverse:
+def _without_derivative(inputs: Fields, inverse: Inverse) -> Inverse:
     """Make a second derivative of the blocks NaN, and not wrong.
 
     Raising would not do: JAX forms it beside the determinant's, even if nothing uses it.
@@ -47,7 +47,7 @@ def _not_a_number(primals: tuple, tangents: tuple) -> tuple[Inverse, Inverse]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _blocks(parallel: bool, inputs: Inputs, found: Posterior) -> Blocks:
+def _blocks(parallel: bool, inputs: Fields, found: Posterior) -> Blocks:
     return found.inverse.diagonal
 
 
@@ -72,7 +72,7 @@ def _push_blocks(parallel: bool, primals: tuple, tangents: tuple) -> tuple[Block
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_determinant(parallel: bool, inputs: Inputs, found: Posterior) -> Real:
+def _log_determinant(parallel: bool, inputs: Fields, found: Posterior) -> Real:
     return found.log_determinant
 
 
@@ -97,7 +97,7 @@ class Differentiable(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=2)
 @partitioned_by_compiler
-def differentiable_posterior(inputs: Inputs, found: Posterior, parallel: bool) -> Differentiable:
+def differentiable_posterior(inputs: Fields, found: Posterior, parallel: bool) -> Differentiable:
     """Attach them."""
     arguments = parallel, *vary_together((inputs, lax.stop_gradient(found)))
     return Differentiable(_blocks(*arguments), _log_determinant(*arguments))

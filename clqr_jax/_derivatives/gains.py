@@ -12,11 +12,11 @@ from .._backend.control import scan
 from .._backend.float_bits import exp
 from .._backend.sharding import partitioned_by_compiler, vary_together
 from .._model.status import Status
-from .changes import Inputs, StageData, changes
+from .changes import Fields, StageData, changes
 from .value_form import Form, finds_gain, flattening, in_variables, nan_if, step
 
 
-def _scaled_law(inputs: Inputs, basis: Basis) -> Law:
+def _scaled_law(inputs: Fields, basis: Basis) -> Law:
     """Return the scaled law as a smooth function of the inputs."""
     k, n = basis.H.shape[1:]
 
@@ -36,7 +36,7 @@ def _scaled_law(inputs: Inputs, basis: Basis) -> Law:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_tangents(throw: bool, inputs: Inputs, found: CheckedLaw) -> Law:
+def _with_tangents(throw: bool, inputs: Fields, found: CheckedLaw) -> Law:
     return found.law
 
 
@@ -57,6 +57,6 @@ def _push_forward(throw: bool, primals: tuple, tangents: tuple) -> tuple[Law, La
 
 @functools.partial(jax.jit, static_argnums=2)
 @partitioned_by_compiler
-def differentiable_law(inputs: Inputs, found: CheckedLaw, throw: bool) -> Law:
+def differentiable_law(inputs: Fields, found: CheckedLaw, throw: bool) -> Law:
     """Return the checked law, with its derivatives."""
     return _with_tangents(throw, *vary_together((inputs, found)))

@@ -63,10 +63,12 @@ def _push_forward(primals: tuple, tangents: tuple) -> tuple[Form, Form]:
     return V, without_skew(dV).at[n, n].set(0)  # That is the total cost, which has no limit.
 
 
-def _tail(problem: Problem, found: Stationary) -> Tail:
+def _tail(problem: Problem, found: Stationary) -> tuple[Tail, Form]:
+    """Return it as a smooth function of the problem, and the transition of its step."""
     V, n = _fixed_point(problem, found), len(found.law.p)
-    law, flat = _step(problem, V, found).law, in_variables(V, flattening(V, found.H))
-    return Law(law[:, :n], law[:, n], flat[:n, :n], flat[:n, n]), V[n + 1 :, :n], V[n + 1 :, n]
+    (_, law, transition), flat = _step(problem, V, found), in_variables(V, flattening(V, found.H))
+    scaled = Law(law[:, :n], law[:, n], flat[:n, :n], flat[:n, n])
+    return (scaled, V[n + 1 :, :n], V[n + 1 :, n]), transition
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -79,8 +81,13 @@ def _push_tail(throw: bool, primals: tuple, tangents: tuple) -> tuple[Tail, Tail
     problem, found = primals[0], lax.stop_gradient(primals[1])
     solved = found.status == Status.SOLVED
     given = select(solved, tangents[0], jax.tree.map(jnp.zeros_like, problem))
-    (law, *_), slopes = jax.jvp(lambda own: _tail(own, found), (problem,), (given,))
-    factor = nan_if(solved & ~finds_gain(law.K, found.law.K, found.H), law.K.dtype, throw)
+    (law, *_), slopes, M = jax.jvp(
+        lambda own: _tail(own, found), (problem,), (given,), has_aux=True
+    )
+    # Off the domain the loop may be unstable, if a row pins a mode that no control moves.
+    M = lax.stop_gradient(M[: len(law.p), : len(law.p)])
+    is_sound = finds_gain(law.K, found.law.K, found.H) & lyapunov.limit(M, jnp.zeros_like(M))[1]
+    factor = nan_if(solved & ~is_sound, M.dtype, throw)
     slopes = jax.tree.map(lambda slope: jnp.where(solved, slope * factor, 0), slopes)
     return _with_tangents(throw, problem, found), slopes
 

@@ -75,6 +75,7 @@ def step(V: Form, stage: StageData, operations: Float[Array, "m+k r+k"], n: int)
         [pad_to(dynamics, n, len(W)), unit(1, len(W), d), unit(k, len(W), d + 1 + r)]
     )
     W = W + in_variables(V, onward)
+    # This weight gives ν_u the size of the controls' Hessian, so that the saddle is well scaled.
     stiffness = positive_or(largest(lax.stop_gradient(W[:m, :m])), 1)
     weights = jnp.where(np.arange(m + k) < m, stiffness, 1)
     change = jax.scipy.linalg.block_diag(unit(d + 1), operations.T * weights[None])

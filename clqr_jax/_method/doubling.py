@@ -68,6 +68,7 @@ def cost_to_go(stage: Stage, elimination: Elimination) -> tuple[Float[Array, "n 
 
     def step(was: Doubling) -> Doubling:
         now = was.interval.compose(was.interval)
+        # Near a double root, rounding leaves a quarter of the digits. A huge P has other causes.
         settled = (largest(now.P - was.interval.P) <= eps**0.25) & (largest(now.P) <= eps**-0.5)
         return Doubling(now, was.doublings + 1, was.has_settled | settled)
 

@@ -45,7 +45,8 @@ def limit(
 ) -> tuple[Square, Bool[Array, ""]]:
     """Return the X that stays, by Smith's doubling, and whether Φ is stable.
 
-    Only the first block of Φ, of the size `decaying`, has to be. The others may be slower.
+    Only the first block of Φ, of the size `decaying`, has to be. The rest of X must settle within
+    as many stages as Φ has rows, once that block has decayed.
     """
 
     def step(state: tuple[Square, Square, Index]) -> tuple[Square, Square, Index]:

@@ -112,7 +112,8 @@ _STATIONARY = {
 _COVARIANCE = {
     Status.INACCURATE: (
         "was solved, but its covariances did not pass the check: elimination is too inaccurate "
-        "on it. Make exact rows slightly soft, above all those of a pinned end."
+        "on it. Make a very precise sensor exact, with a variance of 0, or a pinned end that is "
+        "hard to reach a little soft."
     )
 }
 _LIKELIHOOD = {

@@ -215,3 +215,20 @@ def test_what_is_refused():
         clqr.stationary_policy(problem.replace(q=np.ones((3, n))))
     with pytest.raises(ValueError, match="cannot honour u_bounds"):
         clqr.stationary_policy(problem.replace(u_bounds=(-1, 1)))
+
+
+def test_an_ill_conditioned_plant_is_not_blamed():
+    """Both can be stabilised, and the cost sees every mode."""
+    chain = scipy.linalg.expm(1e-3 * np.eye(n + 1, k=1))
+    twins = embedded(np.diag([1.1, 1.1001]), [[1], [1]], np.eye(2), 1)
+    fine = jax.tree.map(
+        np.float32, embedded(chain[:n, :n], chain[:n, n:], np.diag([1, 0, 0, 0]), 1)
+    )
+    assert law_of(twins, throw=False).status in (Status.SOLVED, Status.INACCURATE)
+    assert law_of(fine, throw=False).status != Status.NOT_STABILIZABLE
+
+
+def test_a_derivative_that_cannot_be_found_raises():
+    f = embedded(np.diag([0.5, 1.1]), [[1], [0]], np.eye(2), 100) | {"E": np.eye(1, n, 1)}
+    with pytest.raises((RuntimeError, ValueError), match="a derivative failed"):
+        jax.block_until_ready(jax.grad(lambda Q: law_of(f | {"Q": Q}).P[0, 0])(f["Q"]))
