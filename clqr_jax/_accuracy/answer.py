@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .._backend.control import Flag, Index, first_that_holds
-from .._backend.dispatch import in_parts
+from .._backend.dispatch import by_differentiation, in_parts
 from .._backend.float_bits import largest, unscale
 from .._backend.plan import Plan, static_field
 from .._backend.platforms import Variants, with_variant
@@ -39,11 +41,18 @@ class Options:
     unique: bool = static_field()  # whether a minimiser must be the only one
 
 
+class Postponed(NamedTuple):
+    """Stands for a factorization that is computed where it is used, and not kept."""
+
+    compute: Callable[[], Factorization]  # a `jax.tree_util.Partial`
+    plan: Plan
+
+
 class Solved(NamedTuple):
     """A finished solve, with all that its derivatives need."""
 
     solution: Solution
-    factorization: Factorization | Variants
+    factorization: Factorization | Postponed | Variants
     options: Options
     solver: Index  # the one that passed the check
     # Not read off the status: Optimistix runs a derivative on zeros in place of all of this.
@@ -93,17 +102,32 @@ def as_solution(found: Report, sizes: Sizes, options: Options) -> Solution:
 _as_solution = jax.jit(as_solution)
 
 
-def _solve(f: Factorization, data: Data, request: Request, options: Options) -> Report:
+def _solve(f: Factorization | Postponed, data: Data, request: Request, options: Options) -> Report:
+    f = f.compute() if isinstance(f, Postponed) else f
     rhs = scale_data(f.scaled, data)
     return report(f.scaled, rhs, solve_checked(f, rhs, request, options.rescue), options.unique)
 
 
-def _factor_and_solve(
-    given: tuple[Matrices, Factorization | None], data: Data, options: Options
-) -> tuple[Factorization, Report]:
-    matrices, old = given
-    f = factorize(matrices, options.tolerances) if old is None else reuse(old, matrices)
-    return f, _solve(f, data, Request(options.tol), options)
+class _Given(NamedTuple):
+    """All that a factorization depends on."""
+
+    matrices: Matrices
+    old: Factorization | None  # the caller's
+    tolerances: RankTolerances
+
+
+def _factor(given: _Given) -> Factorization:
+    matrices, old, tolerances = given
+    return factorize(matrices, tolerances) if old is None else reuse(old, matrices)
+
+
+def _by_these_factors(f: Factorization, _: _Given, data: Data, options: Options) -> Report:
+    return f.plan.call(_solve, f, data, Request(options.tol), options)
+
+
+def _by_fresh_factors(f: Factorization, given: _Given, data: Data, options: Options) -> Report:
+    fresh = Postponed(jax.tree_util.Partial(_factor, given), f.plan)
+    return f.plan.call(_solve, fresh, data, Request(options.tol), options)
 
 
 @jax.jit
@@ -113,13 +137,27 @@ def assemble(problem: Problem, plan: Plan) -> tuple[Matrices, Data]:
 
 
 @in_parts
-def solve_problem(problem: Problem, basis: Plans | Factorization, options: Options) -> Solved:
-    """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable."""
+def solve_problem(
+    problem: Problem, basis: Plans | Factorization, options: Options, watched: PyTree = None
+) -> Solved:
+    """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable.
+
+    Factoring is an operation of its own. So when JAX differentiates a `scan` whose matrices do not
+    change, it factors before the loop, and saves the factors once. But if `watched` is given and is
+    not differentiated, the result's factors will go unused. Each member of a batch is then factored
+    just before it is solved, and no factors are stored.
+    """
 
     def solve(own: Plan | Factorization) -> tuple[Factorization, tuple]:
         old, plan = (own, own.plan) if isinstance(own, Factorization) else (None, own)
         matrices, data = assemble(problem, plan)
-        f, found = plan.call(_factor_and_solve, (matrices, old), data, options)
+        given = _Given(matrices, old, options.tolerances)
+        f = plan.call(_factor, given)
+        if watched is None or not plan.looped:
+            found = _by_these_factors(f, given, data, options)
+        else:
+            choose = by_differentiation(watched, yes=_by_these_factors, no=_by_fresh_factors)
+            found = choose(f, given, data, options)
         return f, (_as_solution(found, Sizes.of(problem), options), found.solver, found.is_unique)
 
     f, (solution, solver, is_unique) = with_variant(solve, basis)
@@ -147,7 +185,7 @@ def solve_derivative(solved: Solved, rhs: Variables, sizes: Sizes) -> tuple[Vari
     """
     options, needed = solved.options, solved.is_unique
 
-    def solve(f: Factorization) -> tuple[None, tuple]:
+    def solve(f: Factorization | Postponed) -> tuple[None, tuple]:
         data = _as_data(rhs, sizes, f.plan)
         request = Request(options.tol, needed, derivative=np.True_, first_solver=solved.solver)
         found = f.plan.call(_solve, f, data, request, dataclasses.replace(options, unique=True))

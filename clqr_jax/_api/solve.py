@@ -125,14 +125,13 @@ def solve(
         solved = solve_nonlinear(
             Task(frame, functions, kappa, first, limit, *choices), plan, options
         )
-    elif factorization is not None:
-        refuse(lifted, "A factorization", "bounds")
-        solved = solve_problem(fixed, unwrap(factorization, fixed), options)
-    elif bounded:
+    elif bounded and factorization is None:
         controls = Controls(limit, kappa, _lift_warm_start(warm and warm.multipliers, lifting))
         solved = solve_bounded(fixed, plan, options, controls)
     else:
-        solved = solve_problem(fixed, plan, options)
+        refuse(lifted, "A factorization", "bounds")
+        basis = plan if factorization is None else unwrap(factorization, fixed)
+        solved = solve_problem(fixed, basis, options, lifted if is_traced(fixed) else None)
 
     solution = present(stated, indefinite, inputs, solved, autodiff, throw)
     status, cause = solution.status, solution.failed_stage

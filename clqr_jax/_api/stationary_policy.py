@@ -69,7 +69,7 @@ def stationary_policy(
     options = Options(
         RankTolerances.read(rank_tol, dtype), acceptance(tol, dtype), rescue=False, unique=True
     )
-    looped = platforms.available() == (platforms.CPU,) and platforms.is_alone(platforms.CPU)
+    looped = platforms.available() == (platforms.CPU,) and platforms.is_alone(stage)
     found = find_stationary(fixed, Plan(stage.horizon + 2, looped=looped), options)
     tail = (
         differentiable_tail(stage, found, throw)

@@ -10,12 +10,13 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from .platforms import CPU, by_platform, is_alone
+from .platforms import by_platform, is_alone
 from .sharding import vary_together
 
 T = TypeVar("T")
 Flag = Bool[Array, ""]
 Index = Int[Array, ""]
+import os; UNROLL=int(os.environ.get("U",2))
 
 
 def select(condition: Flag, chosen: T, other: T) -> T:
@@ -101,12 +102,19 @@ def repeat(
     """Run `count` steps. Steps that are not `needed` must change nothing, and may be skipped."""
     if count <= 1:
         return step(jnp.int32(0), start) if count else start
-    if needed is None:
-        return count_up(count, step, start)
     return by_platform(
-        lambda: count_up(count, step, start, needed if is_alone(CPU) else None),
-        lambda: count_up(count, step, start),
+        lambda: count_up(count, step, start, needed if is_alone(start) else None),
+        lambda: _unrolled(count, step, start),
     )
+
+
+def _unrolled(count: int, step: Callable[[Index, T], T], start: T) -> T:
+    """On an accelerator, each trip of a loop launches kernels of its own, to count and to copy."""
+
+    def body(index: Index, value: T) -> T:
+        return vary_together(step(index, value), value)
+
+    return lax.fori_loop(np.int32(0), np.int32(count), body, vary_together(start), unroll=UNROLL)
 
 
 def each(function: Callable[..., T], *stacks: PyTree, looped: bool) -> T:

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .control import repeat
-from .float_bits import largest, most, place_of_largest
+from .float_bits import Largest, largest, most
 from .products import diagonal, entry, mul, positive_or, row_sums
 
 _UNUSED, _LEADING = -1, -2
@@ -48,6 +48,20 @@ class Echelon(NamedTuple):
         return jnp.where(source[:, None] >= 0, jax.vmap(entry, (None, 0))(self.rows, source), 0)
 
 
+class _Pivoting(NamedTuple):
+    rows: Float[Array, "rows columns"]
+    role: Int[Array, " rows"]  # A main pivot has the number of its step.
+    squares: Float[Array, " rows"]  # of each row's length, in the group that it is or may be for
+    best: Largest  # among the unused rows; preferred, if it is for the leading columns
+
+
+def _minus(a: Array, b: Array) -> Array:
+    """Subtract. What cancels to the last bits becomes zero, so that sparse rows stay sparse."""
+    difference = a - b
+    cancels = jnp.abs(difference) < 4 * jnp.finfo(a.dtype).eps * jnp.abs(a)
+    return jnp.where(cancels, 0, difference)
+
+
 def orthonormalise(
     matrix: Float[Array, "rows columns"], width: int, tol: Array | float, leading: int = 0
 ) -> Echelon:
@@ -60,37 +74,34 @@ def orthonormalise(
     """
     count, both = len(matrix), leading + width
     index, is_main = _indices(count), _indices(both) >= leading
-    groups = (slice(leading, both), slice(leading))[: 1 + bool(leading)]
 
-    def with_next_pivot(rows: Array, role: Array, found: Array) -> tuple:
-        lengths = jnp.concatenate([row_sums(rows[:, group] ** 2) for group in groups])
-        place = _indices(len(lengths))
-        first = place >= count
-        live = jnp.tile(role == _UNUSED, len(groups)) & (lengths > tol**2) & ~(first & (found > 0))
-        wanted = live & (first | ~jnp.any(live & first))
-        best = place_of_largest(jnp.where(wanted, lengths, 0))
-        length = jnp.where(entry(live, best), jnp.sqrt(entry(lengths, best)), jnp.inf)
-        row = entry(rows, jnp.where(best >= count, best - count, best))
-        # A row along one axis must come out exact, and on a GPU a / a need not be 1.
-        along_axis = entry(live, best) & (row**2 == entry(lengths, best))
-        pivot = jnp.where(along_axis, jnp.sign(row), row / length)
-        return Echelon(rows, role), found, jnp.where(entry(live, best), best, -1), pivot
+    def with_next_pivot(rows: Array, role: Array, may_lead: Array | bool) -> _Pivoting:
+        on_leading, on_main = map(row_sums, jnp.split(rows[:, :both] ** 2, [leading], axis=1))
+        leads = (role == _LEADING) | (role == _UNUSED) & may_lead & (on_leading > tol**2)
+        squares = jnp.where(leads, on_leading, on_main)
+        eligible = (role == _UNUSED) & (squares > tol**2)
+        best = Largest.of(jnp.where(eligible, squares, 0), preferred=eligible & leads)
+        return _Pivoting(rows, role, squares, best)
 
-    def step(_: Array, state: tuple) -> tuple:
-        (rows, role), found, best, pivot = state
-        main = best < count
-        chosen = index == jnp.where(main, best, best - count)
+    def step(number: Array, state: _Pivoting) -> _Pivoting:
+        rows, role, squares, best = state
+        pivot, main, chosen = entry(rows, best.place), ~best.is_preferred, index == best.place
         shares = mul(rows[:, :both], jnp.where(is_main == main, pivot[:both], 0))
-        shares = jnp.where(main & (role == _LEADING), 0, shares)
-        rows = jnp.where(chosen[:, None], pivot[None], rows - shares[:, None] * pivot[None])
-        role = jnp.where(chosen, jnp.where(main, found, _LEADING), role)
-        return with_next_pivot(rows, role, found + jnp.int32(main))
+        stays = best.is_zero | chosen | main & (role == _LEADING)
+        shares = jnp.where(stays, 0, shares / entry(squares, best.place))
+        role = jnp.where(chosen & ~best.is_zero, jnp.where(main, number, _LEADING), role)
+        return with_next_pivot(_minus(rows, shares[:, None] * pivot[None]), role, may_lead=~main)
 
     steps, unused = min(count, both), jnp.full_like(index, _UNUSED)
     if steps == 0:
         return Echelon(matrix, unused)
-    start = with_next_pivot(matrix, unused, jnp.int32(0))
-    return repeat(steps, step, start, lambda state: state[2] >= 0)[0]
+    start = with_next_pivot(matrix, unused, may_lead=True)
+    rows, role, squares, _ = repeat(steps, step, start, lambda state: ~state.best.is_zero)
+    squares = jnp.where(role == _UNUSED, 1, squares)[:, None]
+    # A row along one axis must come out exact.
+    rows = jnp.where(rows**2 == squares, jnp.sign(rows), rows * (1 / jnp.sqrt(squares)))
+    leaders = jnp.sum(role == _LEADING, dtype=np.int32)
+    return Echelon(rows, jnp.where(role >= 0, role - leaders, role))
 
 
 def row_basis(matrix: Float[Array, "rows n"], tol: Array | float) -> Float[Array, "n n"]:
@@ -176,7 +187,7 @@ def square_root(matrix: Float[Array, "n n"], leading: int, tol: float) -> Square
     def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, root = state
         pivots = jnp.where((index < leading) | (k >= leading), positive_or(diagonal(rest), 0), 0)
-        best = place_of_largest(pivots)
+        best = Largest.of(pivots).place
         pivot = entry(pivots, best)
         row = entry(rest, best) * lax.rsqrt(jnp.where(pivot > tol, pivot, jnp.inf))
         return rest - row[:, None] * row[None], jnp.where(index[:, None] == k, row[None], root)
@@ -211,7 +222,7 @@ def triangularise(
         pivots, rest, inverse = state
         early = k < leading
         allowed = (column_index[:, :width] < leading) == early
-        best = place_of_largest(jnp.where(allowed, rest[:, :width], 0).ravel())
+        best = Largest.of(jnp.where(allowed, rest[:, :width], 0).ravel()).place
         i, j = lax.div(best, np.int32(width)), lax.rem(best, np.int32(width))
         row = entry(rest, i)
         top = entry(row, j)

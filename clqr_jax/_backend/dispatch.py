@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
 
 from .sharding import partitioned_by_compiler
@@ -65,3 +66,21 @@ def first_that_suffices(
         if suffices(result := program(*args)):
             return result
     return programs[-1](*args)
+
+
+def by_differentiation(
+    watched: PyTree, *, yes: Callable[..., T], no: Callable[..., T]
+) -> Callable[..., T]:
+    """Choose one of two ways to the same constant, by whether `watched` is being differentiated.
+
+    Under `jit` or `scan` that is known only later than the call, so a derivative rule chooses.
+    Under `vmap`, both must batch the same results.
+    """
+    call = jax.custom_jvp(lambda _, *args: no(*args))
+
+    def rule(primals: tuple, _: tuple) -> tuple[T, PyTree]:
+        result = yes(*primals[1:])
+        return result, zero_from_primal(result, symbolic_zeros=True)
+
+    call.defjvp(rule, symbolic_zeros=True)
+    return functools.partial(call, watched)

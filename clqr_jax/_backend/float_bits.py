@@ -5,6 +5,7 @@ A CPU compares those in two instructions, where a maximum that passes NaN on tak
 also show subnormal numbers, which XLA's arithmetic takes for zero. Nothing here has a derivative.
 """
 
+import dataclasses
 import functools
 
 import jax
@@ -13,8 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from . import platforms
-from .platforms import CPU, is_alone
+from .platforms import is_alone
 
 _FRACTION_BITS = 4
 OCTAVE = 1 << _FRACTION_BITS  # a factor of two, on the scale of `log`
@@ -37,7 +37,7 @@ def bits(values: Shaped[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 def peak(values: Int[Array, "..."], axis: int | None = None, least: int = 0) -> Int[Array, "..."]:
     """Return the maximum along an axis, or along all, and at `least` this."""
-    halved = 4 * LONGEST_REDUCTION if platforms.available() == (CPU,) and is_alone(CPU) else 0
+    halved = 4 * LONGEST_REDUCTION if is_alone(values) else 0
     for own in range(values.ndim) if axis is None else [axis % values.ndim]:
         while LONGEST_REDUCTION < (size := values.shape[own]) <= halved:
             ends = (0, size - size // 2), (size // 2, size)
@@ -56,13 +56,40 @@ def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     return lax.bitcast_convert_type(functools.reduce(lax.max, maxima), arrays[0].dtype)
 
 
-def place_of_largest(values: Float[Array, " count"]) -> Int[Array, ""]:
-    """Return the index of the largest magnitude; of those equal but for rounding, the first.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Largest:
+    """Which of some magnitudes is the largest; of those equal but for rounding, the first.
 
-    `jnp.argmax` fails to compile if float64 was enabled only while tracing.
+    All is packed in one integer, so that one reduction finds it: the sign tells whether the value
+    is preferred, and the last bits its place. `jnp.argmax` would also fail to compile if float64
+    was enabled only while tracing.
     """
-    keys, last_bits = bits(values), (1 << len(values).bit_length()) - 1
-    return jnp.int32(~peak((keys | last_bits) - lax.iota(keys.dtype, len(keys))) & last_bits)
+
+    key: Int[Array, ""]
+    last_bits: int = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, values: Float[Array, " count"], preferred: Array | bool = True) -> "Largest":
+        """Search the `preferred` values, or the others if there are none."""
+        keys, last_bits = bits(values), (1 << len(values).bit_length()) - 1
+        keys, least = (keys | last_bits) - lax.iota(keys.dtype, len(keys)), np.iinfo(keys.dtype).min
+        return cls(peak(jnp.where(preferred, keys, keys | least), least=least), last_bits)
+
+    @property
+    def place(self) -> Int[Array, ""]:
+        """Its index."""
+        return jnp.int32(~self.key & self.last_bits)
+
+    @property
+    def is_preferred(self) -> Bool[Array, ""]:
+        """Whether it is one of the preferred values."""
+        return self.key >= 0
+
+    @property
+    def is_zero(self) -> Bool[Array, ""]:
+        """Whether it is zero."""
+        return bits(self.key) <= self.last_bits
 
 
 @_traced_once

@@ -61,7 +61,8 @@ class Plan:
 
         A sweep does less work than a scan, and a scan launches fewer kernels.
         """
-        return 4 if self.accelerated else 16
+        import os
+        return int(os.environ.get('B',4)) if self.accelerated else 16
 
     @property
     def blocks(self) -> int:

@@ -54,14 +54,23 @@ def possible(data: PyTree) -> tuple[str, ...]:
     return (CPU,) if next(iter(placed.devices())).platform == "cpu" else (ACCELERATOR,)
 
 
-def is_alone(kind: str) -> bool:
-    """Whether a device of this kind is alone with its data, so that no array is split over several.
+def is_alone(*data: PyTree) -> bool:
+    """Whether a device is alone with these arrays: no mesh in sight splits any over several.
 
-    It is if the process has no second one, and inside a `shard_map` over all axes.
+    Inside a `shard_map` over all axes, none does. Tracing cannot see a sharding that is given only
+    as an option of `jit`, so this may decide what is fast, but never what is right.
     """
+    types = (jax.typeof(leaf) for leaf in jax.tree.leaves(data))
+    meshes = {jax.sharding.get_abstract_mesh(), *(own.sharding.mesh for own in types)}
+    return all(m.shape[axis] == 1 for m in meshes for axis in (*m.auto_axes, *m.explicit_axes))
+
+
+def is_surely_alone() -> bool:
+    """Whether no array can be split: there is no second device, or each has its own shard."""
     mesh = jax.sharding.get_abstract_mesh()
     has_own_shard = not mesh.empty and len(mesh.manual_axes) == len(mesh.axis_names)
-    return has_own_shard or jax.device_count("cpu" if kind == CPU else None) == 1
+    counts = (jax.device_count("cpu" if kind == CPU else None) for kind in available())
+    return has_own_shard or all(count == 1 for count in counts)
 
 
 def warn_of_fast_math() -> None:

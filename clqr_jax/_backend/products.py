@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from . import platforms
 from .float_bits import LONGEST_REDUCTION, leading_half
-from .platforms import CPU, is_alone
+from .platforms import CPU, is_surely_alone
 
 T = TypeVar("T")
 
@@ -31,12 +31,12 @@ def _add(a: Array, b: Array) -> Array:
 
     A sum over several devices must be a plain one.
     """
-    return lax.sub(a, lax.neg(b)) if all(map(is_alone, platforms.available())) else lax.add(a, b)
+    return lax.sub(a, lax.neg(b)) if is_surely_alone() else lax.add(a, b)
 
 
 def _is_worth_fusing(a: Array, b: Array, in_a_batch: bool = False) -> bool:
     """Whether a library call costs more than it saves on so few multiplications."""
-    if platforms.available() == (CPU,) and not is_alone(CPU):  # A larger sum would be plain.
+    if platforms.available() == (CPU,) and not is_surely_alone():  # A larger sum would be plain.
         most = 0 if in_a_batch else 2**12 - 1
     else:
         most = 2**14 if in_a_batch else 2**19

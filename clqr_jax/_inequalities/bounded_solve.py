@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._accuracy.answer import Options, Report, Solved, as_solution, assemble, report
-from .._accuracy.factorization import Factorization
+from .._accuracy.answer import Options, Postponed, Report, Solved, as_solution, assemble, report
+from .._accuracy.factorization import Factorization, factorize_scaled
 from .._backend.control import Flag, Index
 from .._backend.dispatch import first_that_suffices, in_parts
 from .._backend.float_bits import scale, unscale
@@ -26,8 +26,9 @@ from .._model.solution import Multipliers, Solution
 from .._model.status import Status
 from .._model.tolerances import Real, precision
 from .._model.zero_rows import with_cleared_bounds
-from .polish import Candidate
-from .program import Rows, prepare
+from .newton import Point
+from .polish import Candidate, on_active_set
+from .program import Program, Rows, prepare
 from .search import search
 
 
@@ -71,13 +72,28 @@ def _at_zero(problem: Problem, warm: Multipliers | None) -> Variables | None:
 class _Found(NamedTuple):
     report: Report
     active: ActiveSet
+    centre: Point | None  # of the barrier's model, if there is one
     iterations: Index
+
+
+def _program(given: Arranged, options: Options, smoothing: Real | None) -> Program:
+    matrices, data, rows, limits, _ = given
+    return prepare(matrices, options.tolerances, data, rows, limits, smoothing)
+
+
+@jax.jit
+def _factor_again(
+    given: Arranged, options: Options, active: ActiveSet, centre: Point | None
+) -> Factorization:
+    program = _program(given, options, active.smoothing)
+    scaled, _ = on_active_set(program, active.activity, centre, with_barrier=True)
+    return factorize_scaled(scaled, options.tolerances)
 
 
 @jax.jit
 def _solve(inputs: tuple[Arranged, Options, Controls]) -> tuple[Factorization, _Found]:
-    (matrices, data, rows, limits, warm), options, controls = inputs
-    program = prepare(matrices, options.tolerances, data, rows, limits, controls.smoothing)
+    given, options, controls = inputs
+    program, warm = _program(given, options, controls.smoothing), given.warm
     bounds, rhs, D = program.inequalities, program.rhs, program.scaled.D
     if warm is not None:
         z = scale(warm.z, -D - rhs.beta)
@@ -91,7 +107,8 @@ def _solve(inputs: tuple[Arranged, Options, Controls]) -> tuple[Factorization, _
         distances = jnp.where(bounds.bound < bounds.far, unscale(end.answer.slacks, units), np.inf)
         distances = jnp.where(ok & bounds.has_barrier, distances, 0)
     active = ActiveSet(jnp.where(ok, end.answer.activity, INACTIVE), controls.smoothing, distances)
-    return end.polished.factorization, _Found(found, active, end.iterations)
+    centre = None if bounds.smoothing is None else end.path.point
+    return end.polished.factorization, _Found(found, active, centre, end.iterations)
 
 
 def onto_bounds(
@@ -124,9 +141,13 @@ def _present(problem: Problem, found: _Found, options: Options) -> Solution:
 
 @in_parts
 def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Controls) -> Solved:
-    """Solve a problem with bounds. The multipliers are those of the bounds that are active."""
+    """Solve a problem with bounds. The multipliers are those of the bounds that are active.
 
-    def solve(plan: Plan) -> tuple[Factorization, _Found]:
+    A warm start tells of a loop, whose gradient would keep the factors of every step. They take far
+    more room than the active set that they follow from, so then only that is kept.
+    """
+
+    def solve(plan: Plan) -> tuple[Factorization | Postponed, _Found]:
         given = arrange(problem, plan, _at_zero(problem, controls.warm_start))
         rest = controls._replace(warm_start=None)  # That is in `given` now.
 
@@ -134,9 +155,13 @@ def solve_bounded(problem: Problem, plans: Plans, options: Options, controls: Co
             own = dataclasses.replace(options, rescue=rescue)
             return lambda given: plan.call(_solve, (given, own, rest))
 
-        return first_that_suffices(
+        f, found = first_that_suffices(
             [program(False), *[program(True)] * options.rescue], _is_decided, given
         )
+        if given.warm is None:
+            return f, found
+        kept = given._replace(warm=None), options, found.active, found.centre
+        return Postponed(jax.tree_util.Partial(_factor_again, *kept), plan), found
 
     f, found = with_variant(solve, plans)
     solution, end = _present(problem, found, options), found.report

@@ -59,15 +59,17 @@ class Polish(NamedTuple):
     done: Flag
 
 
-def on_active_set(program: Program, activity: Activity, task: Task) -> tuple[Scaled, RightHandSide]:
+def on_active_set(
+    program: Program, activity: Activity, centre: Point | None, with_barrier: Flag | bool
+) -> tuple[Scaled, RightHandSide]:
     """Return the KKT system in which active bounds are rows, and penalties and barriers costs."""
     bounds, system, width = program.inequalities, program.system, program.b.shape[1]
     terms = terms_of(jnp.where(bounds.constant, INACTIVE, activity), bounds.limits)
     weights = slopes = jnp.zeros_like(terms.target)
     if terms.weight is not None and terms.slope is not None:
         weights, slopes = terms.weight, terms.slope - terms.weight * terms.target
-    if bounds.smoothing is not None:
-        centre, applies = task.centre, bounds.has_barrier & task.with_barrier
+    if bounds.smoothing is not None and centre is not None:
+        applies = bounds.has_barrier & with_barrier
         curvature = jnp.sum(jnp.where(applies, centre.nu / centre.s, 0), 0)
         pull = jnp.where(applies, bounds.smoothing / centre.s, 0)
         weights += curvature
@@ -119,7 +121,7 @@ class Attempt(NamedTuple):
 
 def solve_on(program: Program, options: Options, task: Task, candidate: Candidate) -> Attempt:
     """Solve on an active set, and review the result."""
-    scaled, rhs = on_active_set(program, candidate.activity, task)
+    scaled, rhs = on_active_set(program, candidate.activity, task.centre, task.with_barrier)
     f = factorize_scaled(scaled, options.tolerances)
     guess = jnp.where(scaled.D == PADDING, 0, candidate.z)
     z, verdict = solve_checked(f, rhs, task.request, options.rescue, guess)

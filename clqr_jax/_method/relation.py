@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._backend.dense import orthonormalise
 from .._backend.float_bits import largest, most
-from .._backend.products import dot, positive_or
+from .._backend.products import dot, pad_to, positive_or
 from .._model.fields import read_arrays
 from .._model.raising import refuse_derivatives
 from .._model.tolerances import RankTolerances, Tolerance, or_default, precision
@@ -109,6 +109,13 @@ def _from_leaves(L: Array, R: Array, offset: Array, magnitude: Array) -> AffineR
     return relation
 
 
+def from_basis(L: Float[Array, "rows n_a"], R: Float[Array, "rows n_b"]) -> AffineRelation:
+    """Return the subspace `L a + R b = 0`, whose rows are orthonormal or zero already."""
+    rows = L.shape[1] + R.shape[1] + 1
+    offset = jnp.zeros_like(L, shape=(rows,))
+    return _from_leaves(pad_to(L, rows), pad_to(R, rows), offset, offset[0])
+
+
 def project(
     equations: Float[Array, "rows columns"],
     drop: int,
@@ -147,10 +154,3 @@ def compose(first: AffineRelation, second: AffineRelation, tol: Array) -> Affine
     magnitude = jnp.maximum(first.magnitude, second.magnitude)
     empty = first.is_empty | second.is_empty
     return project(equations, first.R.shape[1], n_a, tol, magnitude, empty)
-
-
-def unary(
-    rows: Float[Array, "rows n"], offset: Float[Array, " rows"], tol: Array
-) -> AffineRelation:
-    """Return the set {a : rows a + offset = 0} as a relation to a free dummy of a's size."""
-    return _canonical(rows, jnp.zeros_like(rows), offset, tol)

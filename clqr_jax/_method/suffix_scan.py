@@ -18,7 +18,7 @@ from .._backend.products import mul
 from .._model.kkt import Stage, System
 from .._model.tolerances import RankTolerances
 from .elimination import eliminate
-from .relation import AffineRelation, compose, project, unary
+from .relation import AffineRelation, compose, from_basis, project
 
 
 def precede(stage: Stage, later: AffineRelation, tol: Array) -> AffineRelation:
@@ -39,8 +39,8 @@ def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "s
 
     entering = H_last[None]
     if plan.blocks > 1:
-        unit = jnp.eye(n, dtype=H_last.dtype)
-        start = for_each_block(AffineRelation(unit, -unit, jnp.zeros_like(unit[0])), plan)
+        unit = jnp.eye(n, dtype=H_last.dtype) / 2**0.5
+        start = for_each_block(from_basis(unit, -unit), plan)
         totals, _ = sweep(
             plan,
             lambda later, stage: (precede(stage, later, tol), None),
@@ -48,7 +48,7 @@ def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "s
             stages,
             reverse=True,
         )
-        last = unary(H_last, jnp.zeros_like(H_last[:, 0]), tol)
+        last = from_basis(H_last, jnp.zeros_like(H_last))
         entering = append(suffixes(join, totals, last).L[:-1, :k], H_last)
 
     # A suffix has one endpoint, so inside a block a stage's elimination does the composing.

@@ -43,7 +43,7 @@ def _for_accelerator(problem: Problem, method: Method) -> Plan:
 def _for_cpu(problem: Problem, method: Method, looped: bool, may_share: bool) -> Plan:
     sizes = Sizes.of(problem)
     count = sizes.N + 2
-    if method == "parallel" or not looped or not is_alone(CPU):
+    if method == "parallel" or not looped or not is_alone(problem):
         return Plan(count, method == "parallel")
     skips = sizes.bounds is None and sizes.n - sizes.s >= _WORTH_SKIPPING
     usual_rows = sizes.s if skips else None

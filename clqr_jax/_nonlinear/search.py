@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
-from .._backend.float_bits import most, place_of_largest
+from .._backend.float_bits import Largest, most
 from .._inequalities.interior_point import activity
 from .._model.active_set import Activity, from_multipliers
 from .._model.lagrangian import Variables, bound_table
@@ -158,7 +158,7 @@ def _round(setting: Setting, start: Start, max_iter: Index, verbose: bool, was: 
     can_fall, at_limit = path.restoration.is_saddle, path.iterations >= max_iter
     facts = Facts(path.ending, can_fall, found.is_minimiser, local, is_concave, at_limit)
     schedule, status, done = judge(schedule, facts)
-    most_violated = place_of_largest(most(path.restoration.point.z[:, program.sizes.d :], 1))
+    most_violated = Largest.of(most(path.restoration.point.z[:, program.sizes.d :], 1)).place
     slot = first_that_holds(
         (status == Status.LOCALLY_INFEASIBLE, most_violated),
         (status == local, jnp.maximum(verdict.slot - int(program.frame.x0 is None), -1)),

@@ -1,7 +1,7 @@
 """From a guess to a scaled program and its first iterate.
 
 A guess near a minimiser should lead to that one. So it is tried by Newton's method first, and the
-barrier, which pushes it away from its bounds, starts no larger than its error.
+barrier, which pushes it away from its bounds, starts no larger than its error or its cost.
 """
 
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from .._model.tolerances import Real, precision
 from .._model.unknowns import read_guess, read_unknowns
 from .barrier import FIRST_MU, PUSH, distances
 from .direction import factor, stationarity
-from .program import Model, Program, Trajectory
+from .program import Model, Program, Trajectory, Values
 from .scaling import find_units, plain_units
 
 _NEAR = 0.05  # the error of the optimality conditions up to which a guess is near
@@ -105,8 +105,24 @@ def _known_forces(program: Program, room: Array) -> Entries:
     return forces[0] - forces[1]
 
 
-def _estimate(program: Program, z: Table) -> tuple[Table, Entries, Real]:
-    """Return least-squares multipliers, those of them that act, and the error that they leave.
+class _Estimate(NamedTuple):
+    z: Table  # the guess with multipliers
+    acting: Entries  # those of its active bounds
+    error: Real  # of the optimality conditions
+    largest_mu: Real
+
+
+def _largest_mu(program: Program, values: Values) -> Real:
+    """A barrier raises the cost by up to μ for each bound. Beyond the guess's own cost and
+    violation, that would throw the guess away, and with it the side on which it passes an obstacle.
+    """
+    parts = values.costs, values.gaps, program.violations(values)
+    count = jnp.maximum(jnp.sum(program.bounds.present, dtype=values.costs.dtype), 1)
+    return jnp.maximum(sum(jnp.sum(jnp.abs(part)) for part in parts) / count, _WARM_MU)
+
+
+def _estimate(program: Program, z: Table) -> _Estimate:
+    """Find least-squares multipliers.
 
     They minimise the squares of the Lagrangian's gradient, and of each multiplier times its slack.
     """
@@ -130,7 +146,8 @@ def _estimate(program: Program, z: Table) -> tuple[Table, Entries, Real]:
     is_wrong = may_touch & ~has_its_sign
     misses = jnp.where(is_wrong, found, jnp.minimum(jnp.abs(found), jnp.where(acts, 0, slack)))
     error = largest(stationarity(model, costates, known + found), violation, misses)
-    return jnp.hstack([w, costates, multipliers]), jnp.where(acts, multipliers, 0), error
+    z, acting = jnp.hstack([w, costates, multipliers]), jnp.where(acts, multipliers, 0)
+    return _Estimate(z, acting, error, _largest_mu(program, model.values))
 
 
 def start(unscaled: Program, guess: Guess, estimate: bool) -> Start:
@@ -147,10 +164,10 @@ def start(unscaled: Program, guess: Guess, estimate: bool) -> Start:
     if guess.is_warm is not None:
         is_near, mu = guess.is_warm, jnp.where(guess.is_warm, _WARM_MU, mu)
     elif estimate:
-        z, acting, error = _estimate(program, z.at[:, : w.shape[1]].set(w))
+        z, acting, error, largest_mu = _estimate(program, z.at[:, : w.shape[1]].set(w))
         is_near = error <= _NEAR
         near = guess.z._replace(multipliers=program.variables(z, acting).multipliers)
-        mu = jnp.where(is_near, jnp.maximum(error, _LEAST_MU), mu)
+        mu = jnp.minimum(jnp.where(is_near, jnp.maximum(error, _LEAST_MU), mu), largest_mu)
 
     _, costates, multipliers = program.split(z)
     duals = jnp.where(is_near, jnp.hstack([costates, jnp.where(program.fixed, multipliers, 0)]), 0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from clqr_jax._backend.float_bits import OCTAVE, log, most, place_of_largest, scale, unscale
+from clqr_jax._backend.float_bits import OCTAVE, Largest, log, most, scale, unscale
 
 both_dtypes = pytest.mark.parametrize("dtype", ["float32", "float64"])
 VALUES = [[-0.0, 0, 0], [-3, 2, 1e-30], [1, -np.inf, 5], [np.inf, -np.nan, 1], [np.nan, 7, 0]]
@@ -29,7 +29,11 @@ def test_maxima_of_long_axes_miss_no_entry(length):
 @both_dtypes
 def test_place_of_largest(dtype):
     for values, place in ([0, 0, 0, 0], 0), ([1, -4, 4, 2], 1), ([1, 1, 1, 1.0001], 3):
-        assert place_of_largest(jnp.array(values, dtype)) == place
+        assert Largest.of(jnp.array(values, dtype)).place == place
+    values = jnp.array([9, 2, 3, 0], dtype)
+    for preferred, place, is_zero in ([0, 1, 1, 0], 2, False), ([0] * 4, 0, False), ([0, 0, 0, 1], 3, True):
+        found = Largest.of(values, np.array(preferred, bool))
+        assert (found.place, found.is_preferred, found.is_zero) == (place, any(preferred), is_zero)
 
 
 @both_dtypes
