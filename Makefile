@@ -42,6 +42,7 @@ bench: $(VENV)/.bench
 
 bench-all: $(VENV)/.bench
 	$(RUN) -m benchmarks
+	$(RUN) -m benchmarks.cores
 
 clean:
 	rm -rf $(VENV) .venv-oldest .cache .mypy_cache .pytest_cache .ruff_cache benchmarks/results

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import jax
 
-from . import bounds, estimation, horizons, measure, nonlinear, stationary, targets
+from . import bounds, estimation, horizons, loops, measure, nonlinear, stationary, targets
 
 TABLES = {
     "targets": targets.rows,
+    "loops": loops.rows,
     "bounds": bounds.rows,
     "estimation": estimation.rows,
     "stationary": stationary.rows,

@@ -115,6 +115,28 @@ def plain_riccati(problem: clqr.Problem) -> jax.Array:
     return jax.lax.scan(step, problem.Q_N, stages, reverse=True)[1]
 
 
+def plain_controls(problem: clqr.Problem) -> jax.Array:
+    """The textbook solution of a time-invariant problem with only A, B, c, Q, R and Q_N."""
+    A, B, c, Q, R = problem.A, problem.B, problem.c, problem.Q, problem.R
+
+    def backward(later: tuple, _: None) -> tuple[tuple, tuple]:
+        P, p = later
+        slope, pulled = P @ c + p, B.T @ P
+        root = jax.scipy.linalg.cho_factor(R + pulled @ B)
+        law = -jax.scipy.linalg.cho_solve(root, jnp.column_stack([pulled @ A, B.T @ slope]))
+        K, closed = law[:, :-1], A + B @ law[:, :-1]
+        P = Q + A.T @ P @ closed
+        return ((P + P.T) / 2, closed.T @ slope), (K, law[:, -1])
+
+    def forward(x: jax.Array, law: tuple) -> tuple[jax.Array, jax.Array]:
+        u = law[0] @ x + law[1]
+        return A @ x + B @ u + c, u
+
+    last = problem.Q_N, jnp.zeros_like(c)
+    laws = jax.lax.scan(backward, last, length=problem.horizon, reverse=True)[1]
+    return jax.lax.scan(forward, problem.x0, laws)[1]
+
+
 def kalman_smoother(problem: clqr.Problem) -> jax.Array:
     """The textbook filter and Rauch-Tung-Striebel smoother. The last state is not measured."""
     A, E, S = problem.A, problem.E, problem.softness

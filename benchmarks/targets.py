@@ -15,9 +15,9 @@ from .measure import Comparison, Row, against_piqp, alternate, clock, label, row
 REFERENCE = (1024, 8, 4, 0, 2)
 BATCH, MEMBER = 256, (32, 8, 4, 2, 0)
 SINGLE = [
-    ((32, 8, 4, 0, 2), 1.5),
-    ((256, 8, 4, 0, 2), 0.8),
-    (REFERENCE, 0.6),
+    ((32, 8, 4, 0, 2), 2.5),
+    ((256, 8, 4, 0, 2), 0.7),
+    (REFERENCE, 0.5),
     ((16384, 8, 4, 0, 2), 0.6),
     ((100, 12, 4, 1, 1), 1.0),
     ((100, 36, 12, 6, 0), 1.3),

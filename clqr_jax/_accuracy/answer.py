@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from .._backend.control import Flag, Index, first_that_holds
 from .._backend.dispatch import by_differentiation, in_parts
-from .._backend.float_bits import largest, unscale
+from .._backend.float_bits import is_finite, largest, log, peak, unscale
 from .._backend.plan import Plan, static_field
 from .._backend.platforms import Variants, with_variant
 from .._model.active_set import ActiveSet
@@ -79,8 +79,8 @@ def report(scaled: Scaled, rhs: RightHandSide, outcome: Outcome, unique: bool) -
     accepted = verdict.is_solved if unique else verdict.has_minimiser
     z, b = outcome.z, rhs.table(scaled.system.stages.d)
     cost = unscale(objective(scaled.system, b, z), 2 * rhs.beta)
+    finite = is_finite(peak(log(z) + jnp.maximum(scaled.D + rhs.beta, 0)), z.dtype)
     z = unscale(z, scaled.D + rhs.beta)
-    finite = jnp.isfinite(largest(z))
     status, stage = first_that_holds(
         (accepted & finite, (Status.SOLVED.code, nowhere)),
         (accepted, (Status.INACCURATE.code, nowhere)),

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from .._backend.control import Flag, Index
 from .._backend.float_bits import largest, most
 from .._backend.plan import Shifted
-from .._backend.products import mul
-from .._model.kkt import Row, Stage, System, Table, Window, last_slot, product
+from .._backend.products import computed_once, mul
+from .._model.kkt import Row, Stage, System, Table, Window, product
 from .._model.tolerances import Real, precision
 from .scaling import Scaled
 
@@ -50,8 +50,16 @@ def ratio(values: Float[Array, "*shape"], terms: Float[Array, "*shape"]) -> Floa
     return jnp.where(finite, jnp.abs(values), 1) / jnp.where(finite, jnp.maximum(terms, tiny), 1)
 
 
-def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag | None) -> tuple:
-    """Return each equation's residual, and that relative to its terms (Oettli and Prager).
+class _Worst(NamedTuple):
+    """For each equation of a stage, or the largest along the horizon."""
+
+    residual: Row
+    backward: Row
+    violated: Row  # one more than the slot if the backward error is above `tol`, and else 0
+
+
+def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag | None) -> _Worst:
+    """Compare each equation's residual with its terms (Oettli and Prager).
 
     An equation such as x_N = 0 has no terms to speak of. So each state may also be off by the
     rounding of the sum that forms it, and each unknown by a negligible share of its kind. Where
@@ -65,11 +73,11 @@ def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag
     floor *= limits.negligible / limits.rounding
     rounding_share = limits.rounding / jnp.maximum(equations.tol, limits.rounding)
 
-    def at_stage(entry: tuple[Stage, Array, Window, Row]) -> tuple[Row, Row]:
+    def at_stage(entry: tuple[Stage, Array, Window, Row]) -> _Worst:
         stage, previous, window, b = entry
         forming = mul(jnp.abs(Stage(previous, n).dynamics), jnp.abs(window.before[:d]))
         size = jnp.abs(window.own) + floor + jnp.pad(rounding_share * forming, (m, len(b) - d))
-        coupling = window.coupling(stage, system.plan)
+        size, coupling = computed_once(size), window.coupling(stage, system.plan)
         magnitudes = Stage(jnp.abs(stage.columns), n)
         terms = product(magnitudes, size) + jnp.abs(b) + jnp.abs(coupling)
         terms += Window(window.slot, floor, floor, floor).coupling(stage, system.plan)
@@ -77,10 +85,17 @@ def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag
             at_largest = mul(magnitudes.constraints, jnp.minimum(peaks[:d], limits.huge))
             terms += jnp.pad(jnp.where(penalised & (b[d:] == 0), at_largest, 0), (d, 0))
         residual = product(stage, window.own) - coupling + b
-        return residual, ratio(residual, terms)
+        backward, mark = ratio(residual, terms), (window.slot + 1).astype(z.dtype)
+        return _Worst(residual, backward, jnp.where(backward > equations.tol, mark, 0))
 
     stages = system.stages, Shifted(system.stages.columns, -1), Window.over(z), equations.b
-    return system.plan.map(at_stage, stages)
+    return system.plan.maxima(at_stage, stages, like=_Worst(peaks, peaks, peaks))
+
+
+def _among_significant(errors: Float[Array, " d"], sizes: Float[Array, " d"]) -> tuple[Real, Real]:
+    limits, shares = precision(sizes.dtype), sizes / jnp.maximum(largest(sizes), 1)
+    forward = largest(jnp.where(shares > limits.rounding, errors, 0))
+    return forward, largest(jnp.where(shares > limits.negligible, errors, 0))
 
 
 def forward_errors(scaled: Scaled, z: Table, change: Table) -> tuple[Real, Real]:
@@ -88,33 +103,25 @@ def forward_errors(scaled: Scaled, z: Table, change: Table) -> tuple[Real, Real]
 
     Each variable is judged both in the solver's units and in the problem's own.
     """
-    d, limits, units = scaled.system.stages.d, precision(z.dtype), scaled.relative_units
+    d, units = scaled.system.stages.d, scaled.relative_units
     w, dw = z[:, :d], change[:, :d]
     sizes = most(w, 0)
     errors = jnp.maximum(ratio(most(dw, 0), sizes), ratio(most(units * dw, 0), most(units * w, 0)))
-    shares = sizes / jnp.maximum(largest(sizes), 1)
-    forward = largest(jnp.where(shares > limits.rounding, errors, 0))
-    return forward, largest(jnp.where(shares > limits.negligible, errors, 0))
+    return _among_significant(errors, sizes)
 
 
-def _errors(
-    scaled: Scaled, z: Table, peaks: Row, backward: Table, error: Table, tol: Real
-) -> Errors:
-    d, worst = scaled.system.stages.d, most(backward, 0)
-    return Errors(
-        largest(worst),
-        largest(worst[:d]),
-        last_slot(backward[:, d:] > tol),
-        *forward_errors(scaled, z, error),
-        jnp.maximum(largest(peaks[:d]), 1),
-    )
+def _errors(worst: _Worst, sizes: Float[Array, " d"], forward: tuple[Real, Real]) -> Errors:
+    d = len(sizes)
+    backward, stationarity = largest(worst.backward), largest(worst.backward[:d])
+    violated_slot = jnp.int32(largest(worst.violated[d:])) - 1
+    return Errors(backward, stationarity, violated_slot, *forward, jnp.maximum(largest(sizes), 1))
 
 
 def measured_errors(equations: Equations, z: Table, correction: Table, penalised: Flag) -> Errors:
     """Return the errors of z, taking its last correction for its forward error."""
-    peaks = most(z, 0)
-    _, backward = _backward_errors(equations, z, peaks, penalised)
-    return _errors(equations.scaled, z, peaks, backward, correction, equations.tol)
+    peaks, d = most(z, 0), equations.system.stages.d
+    worst = _backward_errors(equations, z, peaks, penalised)
+    return _errors(worst, peaks[:d], forward_errors(equations.scaled, z, correction))
 
 
 def estimated_errors(equations: Equations, z: Table, least_pivot: Real) -> tuple[Errors, Real]:
@@ -123,9 +130,11 @@ def estimated_errors(equations: Equations, z: Table, least_pivot: Real) -> tuple
     That is the residual over the least pivot. It knows nothing of growth along the horizon, so it
     is given three digits to spare.
     """
-    peaks = most(z, 0)
-    residual, backward = _backward_errors(equations, z, peaks, penalised=None)
-    noise = jnp.maximum(largest(residual), precision(z.dtype).eps * largest(peaks))
+    peaks, d = most(z, 0), equations.system.stages.d
+    worst = _backward_errors(equations, z, peaks, penalised=None)
+    noise = jnp.maximum(largest(worst.residual), precision(z.dtype).eps * largest(peaks))
     estimate = ratio(1e3 * noise, least_pivot)
-    error = jnp.broadcast_to(jnp.minimum(estimate, jnp.finfo(z.dtype).max), z.shape)
-    return _errors(equations.scaled, z, peaks, backward, error, equations.tol), estimate
+    # With the same error everywhere, a variable looks worst in the problem's own units.
+    own_sizes = most(equations.scaled.relative_units * z[:, :d], 0)
+    errors = ratio(jnp.minimum(estimate, jnp.finfo(z.dtype).max), own_sizes)
+    return _errors(worst, peaks[:d], _among_significant(errors, peaks[:d])), estimate

@@ -10,9 +10,9 @@ from jaxtyping import Array
 
 from .._backend.control import Flag
 from .._backend.float_bits import largest
-from .._backend.plan import Plan
+from .._backend.plan import Plan, Repeated
 from .._method import parallel, sequential
-from .._method.elimination import Elimination
+from .._method.elimination import Elimination, without_rows
 from .._method.substitution import Factors
 from .._model.assembly import Matrices, Sizes
 from .._model.kkt import System
@@ -47,6 +47,8 @@ def _method(system: System) -> ModuleType:
 
 def eliminate(system: System, tolerances: RankTolerances) -> tuple[Elimination, Flag]:
     """Return every stage's elimination, and whether their ranks are consistent."""
+    if len(system.last_domain) == 0:  # There is no row at all.
+        return without_rows(system), jnp.array(True)
     return _method(system).eliminate_all(system, tolerances)
 
 
@@ -87,12 +89,14 @@ def reuse(old: Factorization, matrices: Matrices) -> Factorization:
     A small residual would not show that its cost is convex, so factors of other matrices are not
     trusted even if they would pass.
     """
-    new = scale_matrices(matrices, old.scaled.D[:, : old.scaled.system.stages.d])
+    own = old.scaled.system.stages
+    units = old.scaled.D[:, : own.d]
+    new = scale_matrices(matrices, units[1] if isinstance(own.columns, Repeated) else units)
 
     def differ(pair: tuple[Array, Array]) -> Flag:
         a, b = pair
         return jnp.any(jnp.abs(a - b) > precision(a.dtype).rounding * jnp.abs(b))
 
-    stages = old.scaled.system.stages.columns, new.system.stages.columns
+    stages = own.columns, new.system.stages.columns
     same = ~jnp.any(matrices.plan.map(differ, stages))
     return dataclasses.replace(old, scaled=new, can_eliminate=old.can_eliminate & same)

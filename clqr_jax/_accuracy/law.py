@@ -135,8 +135,9 @@ def _present(
     f: Factorization, law: Law, rhs: RightHandSide, end: Outcome, sizes: Sizes
 ) -> CheckedLaw:
     N, records, own = sizes.N, f.factors.records, slice(1, sizes.N + 2)
+    columns = f.plan.written_out(f.scaled.system.stages.columns)
     basis = Basis(
-        f.scaled.system.stages.columns[own], rhs.table(sizes.d)[own], f.scaled.D[own], rhs.beta,
+        columns[own], rhs.table(sizes.d)[own], f.scaled.D[own], rhs.beta,
         records.operations[own], records.H_next[: N + 2],
         Law(law.K[1 : N + 1], law.k[1 : N + 1], law.P[: N + 1], law.p[: N + 1]),
     )  # fmt: skip

@@ -101,7 +101,7 @@ def _usable(f: Factorization, matrices: Matrices, tolerances: RankTolerances) ->
 
 
 def _find(given: tuple[Factorization, Matrices], needed: Flag, options: Options) -> Posterior:
-    f = _usable(*given, options.tolerances)
+    f = _usable(*given[0].plan.written_out(given), options.tolerances)
     # Refinement mends a solution but not the factors, so their own first answer must be accurate.
     request = Request(options.tol, needed, derivative=np.True_, unrefined=np.True_)
     probe = solve_checked(f, _generic_load(f), request, rescue=False)

@@ -104,7 +104,8 @@ def _sweep(system: System, data: Table, weight: Float[Array, ""]) -> tuple[_Law,
 def feedback(system: System, weight: Float[Array, ""]) -> tuple[Array, Array, Array]:
     """Return each slot's gain from x to u, and the S and the P after it."""
     m, n = system.stages.m, system.stages.n
-    laws, _ = _sweep(system, jnp.zeros_like(system.stages.columns[..., 0]), weight)
+    no_data = jnp.zeros((system.plan.slots, system.stages.columns.shape[1]), weight.dtype)
+    laws, _ = _sweep(system, no_data, weight)
     return laws.controls[:, :m, :-1], laws.costate[..., :n].mT, laws.costate[..., n:-1]
 
 

@@ -25,7 +25,7 @@ from .._backend.float_bits import (
     scale,
     whole_octaves,
 )
-from .._backend.plan import Shifted
+from .._backend.plan import Plan, Repeated, Shifted
 from .._backend.products import pad_to
 from .._model.assembly import Data, Matrices, Slot
 from .._model.kkt import Stage, System, Table, last_slot
@@ -55,9 +55,8 @@ def row_factors(rows: Float[Array, "*stack k d"], units: Int[Array, "*stack d"])
     return jnp.where(is_zero(sizes), LOG_ZERO, -whole_octaves(sizes) - OCTAVE)
 
 
-def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
-    """Apply the units, and scale the rows."""
-    (n, m), d = matrices.fields["B"].shape[-2:], units.shape[-1]
+def _scale_each(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
+    (n, m), d, plan = matrices.fields["B"].shape[-2:], units.shape[-1], matrices.plan
 
     def scale_stage(entry: tuple[Slot, tuple[Array, Array] | None]) -> tuple[Stage, Array, Array]:
         slot, (own, following) = entry[0], entry[1] or (units, units)
@@ -73,8 +72,18 @@ def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
         return Stage(columns, n), D, jnp.isfinite(largest(most(raw.columns, 0)))
 
     by_stage = (units, Shifted(units, 1)) if units.ndim == 2 else None
-    stages, D, finite = matrices.plan.map(scale_stage, (matrices.slots, by_stage))
-    return Scaled(System(stages, matrices.plan, len(matrices.E_N)), D, finite)
+    stages, D, finite = plan.map(scale_stage, (matrices.slots, by_stage))
+    return Scaled(System(stages, plan, len(matrices.E_N)), D, finite)
+
+
+def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> Scaled:
+    """Apply the units, and scale the rows. Loops scale and keep a stage that never changes once."""
+    plan = matrices.plan
+    if not plan.looped or matrices.is_time_varying or units.ndim == 2:
+        return _scale_each(matrices, units)
+    system, D, finite = _scale_each(matrices._replace(plan=Plan(3, looped=True)), units)
+    stages, D, finite = jax.tree.map(Repeated, (system.stages, D, finite))
+    return Scaled(System(stages, plan, system.terminal_rows), *plan.written_out((D, finite)))
 
 
 def equilibrate(matrices: Matrices) -> Scaled:

@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
 from .._backend.control import count_up
 from .._backend.float_bits import LOG_ZERO, OCTAVE, is_zero, log, peak, whole_octaves
 from .._backend.plan import Shifted
-from .._backend.products import diagonal, pad_to
+from .._backend.products import computed_once, diagonal, pad_to
 from .._backend.sharding import vary_together
 from .._model.assembly import Matrices, Slot
-from .._model.kkt import Stage
 from .._model.tolerances import precision
 
 _SETTLED = 3 * OCTAVE  # a unit that is off by less costs under a digit
@@ -42,8 +41,8 @@ def _reciprocal(logs: Array) -> Array:
     return jnp.where(is_zero(logs), LOG_ZERO, -logs)
 
 
-def _from_cost(stage: Stage) -> Int[Array, " d"]:
-    costs = log(diagonal(stage.cost))
+def _from_cost(curvatures: Float[Array, " d"]) -> Int[Array, " d"]:
+    costs = log(curvatures)
     return jnp.where(is_zero(costs), LOG_ZERO, costs >> 1)
 
 
@@ -67,15 +66,15 @@ class _Typical(NamedTuple):
 def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
     """Follow the changes along the horizon. Return weights, and the mean stage under them."""
     plan, (n, m) = matrices.plan, matrices.fields["B"].shape[-2:]
-    costs = plan.map(lambda slot: _from_cost(matrices.stage(slot)), matrices.slots)
+    costs = plan.map(lambda slot: _from_cost(matrices.cost_diagonal(slot)), matrices.slots)
 
     def sweep(_: Array, state: tuple) -> tuple:
         weights, means = state[0], state[-1]
 
         def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[tuple, tuple]:
             slot, cost, own, following = entry
-            links, inner = log(matrices.stage(slot).constraints), matrices.is_inner(slot)
-            inflow = _inflow(links, own)
+            links, inner = computed_once(log(matrices.constraints(slot))), matrices.is_inner(slot)
+            inflow = computed_once(_inflow(links, own))
             outflow = _outflow(links[:n], jnp.where(inner, following[m:], LOG_ZERO))
             known, known_next = (_or(part, means[-1]) for part in (own, following))
             scaled = jnp.where(inner, links[:n] - known[None] + known_next[m:, None], LOG_ZERO)
@@ -106,7 +105,8 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
 def _time_invariant(matrices: Matrices) -> _Typical:
     inner, last = matrices.inner_stage({}), matrices.terminal_stage()
     links = jnp.vstack([inner.constraints, last.constraints[: len(matrices.E_N)]])
-    return _Typical(_or(_from_cost(inner), _from_cost(last)), log(links))
+    costs = (_from_cost(diagonal(stage.cost)) for stage in (inner, last))
+    return _Typical(_or(*costs), log(links))
 
 
 def _balance(typical: _Typical, n: int, horizon: Array, dtype: np.dtype) -> Int[Array, " d"]:

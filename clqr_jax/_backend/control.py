@@ -16,7 +16,6 @@ from .sharding import vary_together
 T = TypeVar("T")
 Flag = Bool[Array, ""]
 Index = Int[Array, ""]
-import os; UNROLL=int(os.environ.get("U",2))
 
 
 def select(condition: Flag, chosen: T, other: T) -> T:
@@ -114,7 +113,7 @@ def _unrolled(count: int, step: Callable[[Index, T], T], start: T) -> T:
     def body(index: Index, value: T) -> T:
         return vary_together(step(index, value), value)
 
-    return lax.fori_loop(np.int32(0), np.int32(count), body, vary_together(start), unroll=UNROLL)
+    return lax.fori_loop(np.int32(0), np.int32(count), body, vary_together(start), unroll=4)
 
 
 def each(function: Callable[..., T], *stacks: PyTree, looped: bool) -> T:

@@ -50,6 +50,11 @@ def most(values: Float[Array, "..."], axis: int | None = None) -> Float[Array, "
     return lax.bitcast_convert_type(peak(bits(values), axis), values.dtype)
 
 
+def larger(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Return the larger magnitude of each pair."""
+    return lax.bitcast_convert_type(lax.max(bits(a), bits(b)), a.dtype)
+
+
 def largest(*arrays: Float[Array, "..."]) -> Float[Array, ""]:
     """Return the largest magnitude in the arrays, or 0 if they are empty."""
     maxima = (peak(bits(array)) for array in arrays)

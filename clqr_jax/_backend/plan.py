@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from .control import Index, count_up, member_by_member, scan
 from .dispatch import is_traced
+from .float_bits import larger, most
 from .products import entry, pad_to
 from .sharding import vary_together
 
@@ -27,6 +28,36 @@ class Shifted:
 
     stack: Array
     by: int
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Repeated:
+    """Stands for a stack whose entries are alike, but for the first and the last.
+
+    A `Plan` walks it like any stack. Other code needs it `written_out`, unless it only slices
+    every entry.
+    """
+
+    three: Shaped[Array, "3 ..."]
+
+    @property
+    def shape(self) -> tuple[int | None, ...]:
+        """That of the stack, whose length only the plan knows."""
+        return None, *self.three.shape[1:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the entries."""
+        return self.three.dtype
+
+    def __getitem__(self, index: tuple) -> "Repeated":
+        assert index[0] is Ellipsis
+        return Repeated(self.three[index])
+
+
+def _is_repeated(node: Any) -> bool:
+    return isinstance(node, Repeated)
 
 
 class _Index:
@@ -61,8 +92,7 @@ class Plan:
 
         A sweep does less work than a scan, and a scan launches fewer kernels.
         """
-        import os
-        return int(os.environ.get('B',4)) if self.accelerated else 16
+        return 2 if self.accelerated else 16
 
     @property
     def blocks(self) -> int:
@@ -94,7 +124,7 @@ class Plan:
 
         @jax.jit(inline=True)
         def at_stage(carry: T, t: Array) -> tuple[T, Any]:
-            return step(carry, jax.tree.map(lambda leaf: _at(leaf, t), stages))
+            return step(carry, jax.tree.map(lambda s: self._at(s, t), stages, is_leaf=_is_repeated))
 
         def body(index: Array, state: tuple[T, Any]) -> tuple[T, Any]:
             t = self.count - 1 - index if reverse else index
@@ -102,9 +132,9 @@ class Plan:
             return carry, jax.tree.map(lambda a, stack: _put(stack, a, t), out, state[1])
 
         start = vary_together(start, stacks)
-        shapes = at_stage.eval_shape(start, np.int32(0))[1]
-        outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), shapes)
-        return count_up(self.count, body, vary_together((start, outputs), stacks))
+        types = at_stage.eval_shape(start, np.int32(0))
+        outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
+        return count_up(self.count, body, vary_together((start, outputs), stacks, types))
 
     def map(self, function: Callable[[Any], T], stages: PyTree) -> T:
         """Apply a function to every stage."""
@@ -123,6 +153,33 @@ class Plan:
             return self.scan(step, start, stages)[::-1]
         out, parts = jax.vmap(function, axis_size=self.slots)(self._stacked(stages))
         return out, jax.tree.map(lambda a, b: a + jnp.sum(b, axis=0), start, parts)
+
+    def maxima(self, function: Callable[[Any], T], stages: PyTree, like: T) -> T:
+        """Return the largest magnitude over the stages, for each entry of a function's results."""
+
+        def step(so_far: T, stage: PyTree) -> tuple[T, None]:
+            return jax.tree.map(larger, so_far, function(stage)), None
+
+        if self.looped:
+            return self.scan(step, jax.tree.map(jnp.zeros_like, like), stages)[0]
+        return jax.tree.map(lambda stack: most(stack, 0), self.map(function, stages))
+
+    def written_out(self, tree: T) -> T:
+        """Replace each `Repeated` by the stack that it stands for."""
+
+        def whole(node: Any) -> Any:
+            return self.map(lambda own: own, node) if _is_repeated(node) else node
+
+        return jax.tree.map(whole, tree, is_leaf=_is_repeated)
+
+    def _at(self, stack: Any, t: Index) -> Array:
+        if stack is INDEX:
+            return t
+        if isinstance(stack, Shifted):
+            return self._at(stack.stack, t + stack.by)
+        if isinstance(stack, Repeated):
+            return entry(stack.three, jnp.where(t < self.count - 1, jnp.minimum(t, 1), 2))
+        return entry(stack if len(stack) else pad_to(stack, 1), t)
 
     def _stacked(self, stages: PyTree) -> PyTree:
         def whole(leaf: Any) -> Array:
@@ -161,14 +218,6 @@ class Plan:
         if not is_traced(args):
             return function(*args)
         return (member_by_member(function) if self.looped else function)(*vary_together(args))
-
-
-def _at(leaf: Any, t: Int[Array, ""]) -> Array:
-    if leaf is INDEX:
-        return t
-    if not isinstance(leaf, Shifted):
-        return entry(leaf, t)
-    return entry(leaf.stack if len(leaf.stack) else pad_to(leaf.stack, 1), t + leaf.by)
 
 
 def _put(stack: Array, value: Array, t: Int[Array, ""]) -> Array:

@@ -19,6 +19,7 @@ from .platforms import CPU, is_surely_alone
 T = TypeVar("T")
 
 _MOST_TERMS = 5 * LONGEST_REDUCTION
+_MOST_IN_A_BATCH = 2**14  # multiplications
 
 
 def dot(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -34,13 +35,17 @@ def _add(a: Array, b: Array) -> Array:
     return lax.sub(a, lax.neg(b)) if is_surely_alone() else lax.add(a, b)
 
 
+def _multiplications(a: Array, b: Array) -> int:
+    return a.size * math.prod(b.shape[1:])
+
+
 def _is_worth_fusing(a: Array, b: Array, in_a_batch: bool = False) -> bool:
     """Whether a library call costs more than it saves on so few multiplications."""
     if platforms.available() == (CPU,) and not is_surely_alone():  # A larger sum would be plain.
         most = 0 if in_a_batch else 2**12 - 1
     else:
-        most = 2**14 if in_a_batch else 2**19
-    return 0 < a.size * math.prod(b.shape[1:]) <= most and len(b) <= _MOST_TERMS
+        most = _MOST_IN_A_BATCH if in_a_batch else 2**19
+    return 0 < _multiplications(a, b) <= most and len(b) <= _MOST_TERMS
 
 
 def _in_pieces(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -64,10 +69,12 @@ _fused_product = custom_vmap(_in_pieces)
 
 @_fused_product.def_vmap
 def _batched_product(size: int, batched: list[bool], a: Array, b: Array) -> tuple[Array, bool]:
-    """With one side shared, a batch of small products is one large one, for the library."""
+    """With one side shared, a batch of small products is one large one, perhaps for the library."""
+    is_symbolic = jax.export.is_symbolic_dim(size)
 
     def member(a: Array, b: Array) -> Array:
-        fused = all(batched) and _is_worth_fusing(a, b, in_a_batch=True)
+        is_small = not is_symbolic and size * _multiplications(a, b) <= _MOST_IN_A_BATCH
+        fused = (all(batched) or is_small) and _is_worth_fusing(a, b, in_a_batch=True)
         return _in_pieces(a, b) if fused else dot(a, b)
 
     return jax.vmap(member, [0 if flag else None for flag in batched])(a, b), True
@@ -77,6 +84,11 @@ def _batched_product(size: int, batched: list[bool], a: Array, b: Array) -> tupl
 def mul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` for one stage's matrices and vectors, in the form that is fastest for their size."""
     return _fused_product(a, b) if _is_worth_fusing(a, b) else dot(a, b)
+
+
+def computed_once(values: T) -> T:
+    """Keep XLA from computing values anew for every entry of a result that they go into."""
+    return lax.optimization_barrier(values)
 
 
 def row_sums(matrix: Float[Array, "rows columns"]) -> Float[Array, " rows"]:

@@ -213,7 +213,7 @@ def prepare(
     smoothing: Real | None,
 ) -> Program:
     """Scale, and eliminate the equalities. Flaws of the bounds join those of the other data."""
-    scaled = equilibrate(matrices)
+    scaled = matrices.plan.written_out(equilibrate(matrices))
     units, (lower, upper, linear, quadratic) = scaled.D[:, : rows.G.shape[2]], limits
     general, box = row_factors(rows.G, units), units[:, rows.start : rows.stop]
     rows = dataclasses.replace(rows, G=scale(rows.G, general[..., None] + units[:, None]))

@@ -17,8 +17,8 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.dense import Echelon, orthonormalise
 from .._backend.float_bits import largest
-from .._backend.products import mul
-from .._model.kkt import Stage
+from .._backend.products import computed_once, mul
+from .._model.kkt import Stage, System
 from .._model.tolerances import RankTolerances
 
 
@@ -69,6 +69,7 @@ def eliminate(
     rows = jnp.vstack([stage.rows, inherited])
     tol = tolerances.pivot * jnp.maximum(1, largest(inherited))
     echelon = orthonormalise(jnp.hstack([rows, jnp.eye(len(rows), dtype=dtype)]), stage.n, tol, m)
+    echelon = computed_once(echelon)
     solved, domain = least_solution(echelon, m), echelon.basis(k)
     return domain[:, m:d], Elimination(
         Record(
@@ -88,12 +89,15 @@ def in_basis(found: Elimination, own: Float[Array, "k n"], H: Float[Array, "k n"
     return found._replace(record=found.record._replace(operations=operations))
 
 
-def without_rows(stages: Stage) -> Elimination:
+def without_rows(system: System) -> Elimination:
     """Return the eliminations of stages that have nothing to eliminate."""
-    slots, m, n, like = len(stages.columns), stages.m, stages.n, stages.columns
-    none = jnp.zeros_like(like, shape=(slots, 0, n)), jnp.zeros_like(like, shape=(slots, m, 0))
-    controls = jnp.broadcast_to(jnp.eye(m, stages.d, dtype=like.dtype), (slots, m, stages.d))
-    return Elimination(Record(none[0], stages.dynamics, none[1]), controls, jnp.zeros(slots, bool))
+    stages, slots, dtype = system.stages, system.plan.slots, system.stages.columns.dtype
+    m, n, d = stages.m, stages.n, stages.d
+    record = Record(
+        jnp.zeros((slots, 0, n), dtype), stages.dynamics, jnp.zeros((slots, m, 0), dtype)
+    )
+    controls = jnp.broadcast_to(jnp.eye(m, d, dtype=dtype), (slots, m, d))
+    return Elimination(record, controls, weak=jnp.zeros(slots, bool))
 
 
 class Offsets(NamedTuple):

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.plan import INDEX, Plan, Shifted
-from .._backend.products import pad_to, symmetric
+from .._backend.products import diagonal, pad_to, symmetric
 from .bounds import Layout
 from .fields import common_dtype
 from .kkt import Stage, Table, split_row
@@ -102,8 +102,8 @@ class Matrices(NamedTuple):
 
     @property
     def is_time_varying(self) -> bool:
-        """Whether any field is a stack."""
-        return any(field.ndim == 3 for field in self.fields.values())
+        """Whether the inner stages may differ."""
+        return self.real is not None or any(field.ndim == 3 for field in self.fields.values())
 
     def is_terminal(self, slot: Slot) -> Bool[Array, ""]:
         """Whether this is the last slot."""
@@ -123,14 +123,17 @@ class Matrices(NamedTuple):
             ~self.is_terminal(slot) | (place >= m) & (place < m + n)
         )
 
+    def _inner_constraints(self, own: dict[str, Array]) -> Float[Array, "rows d"]:
+        f = {**self.fields, **own}
+        rows = [[f["B"], f["A"]], [f["D"], f["C"]]]
+        all_rows = jnp.vstack([*map(jnp.hstack, rows), jnp.pad(f["E"], ((0, 0), (len(f["R"]), 0)))])
+        return pad_to(all_rows, max(len(all_rows), len(self.E_N)))
+
     def inner_stage(self, own: dict[str, Array]) -> Stage:
         """Arrange one stage's fields."""
-        f = {**self.fields, **own}
-        n, m = f["B"].shape
-        R, Q = symmetric(f["R"]), symmetric(f["Q"])
-        rows = [[R, f["M"].T], [f["M"], Q], [f["B"], f["A"]], [f["D"], f["C"]]]
-        columns = jnp.vstack([*map(jnp.hstack, rows), jnp.pad(f["E"], ((0, 0), (m, 0)))])
-        return Stage(pad_to(columns, max(len(columns), m + n + len(self.E_N))), n)
+        R, M, Q = (own.get(name, self.fields[name]) for name in "RMQ")
+        cost = [[symmetric(R), M.T], [M, symmetric(Q)]]
+        return Stage(jnp.vstack([*map(jnp.hstack, cost), self._inner_constraints(own)]), len(Q))
 
     def terminal_stage(self) -> Stage:
         """Arrange the terminal fields as a stage."""
@@ -139,11 +142,23 @@ class Matrices(NamedTuple):
         below = max(n + rows - len(self.E_N), 0)
         return Stage(jnp.pad(jnp.vstack([symmetric(self.Q_N), self.E_N]), ((m, below), (m, 0))), n)
 
+    def _in_slot(self, slot: Slot, inner: Array, last: Array) -> Array:
+        return jnp.where(self.is_inner(slot), inner, jnp.where(self.is_terminal(slot), last, 0))
+
     def stage(self, slot: Slot) -> Stage:
         """Return the stage in a slot."""
         inner, last = self.inner_stage(slot.fields), self.terminal_stage()
-        end = jnp.where(self.is_terminal(slot), last.columns, 0)
-        return Stage(jnp.where(self.is_inner(slot), inner.columns, end), inner.n)
+        return Stage(self._in_slot(slot, inner.columns, last.columns), inner.n)
+
+    def constraints(self, slot: Slot) -> Float[Array, "n+r d"]:
+        """Return those of `stage`, without arranging the rest."""
+        inner = self._inner_constraints(slot.fields)
+        return self._in_slot(slot, inner, self.terminal_stage().constraints)
+
+    def cost_diagonal(self, slot: Slot) -> Float[Array, " d"]:
+        """Return that of `stage`, without arranging the rest."""
+        inner = [diagonal(slot.fields.get(name, self.fields[name])) for name in "RQ"]
+        return self._in_slot(slot, jnp.concatenate(inner), diagonal(self.terminal_stage().cost))
 
 
 class Data(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from .._backend import platforms
 from .._backend.dispatch import runs_at_once
 from .._backend.plan import Plan
-from .._backend.platforms import ACCELERATOR, CPU, Variants, is_alone, possible
+from .._backend.platforms import ACCELERATOR, Variants, is_alone, possible
 from .assembly import Sizes
 from .problem import Problem
 

@@ -96,7 +96,7 @@ def factor(
     """
     extra, d = program.sizes.n * soft_dynamics, program.sizes.d
     system = _system(program, model, weights, shift, extra)
-    factors, convex, _ = minimise(system, without_rows(system.stages), strict=False)
+    factors, convex, _ = minimise(system, without_rows(system), strict=False)
     solve_table: Callable[[Table], Table] = jax.tree_util.Partial(substitute, factors)
     if program.frame.x0 is None:
         solve_table, has_start = _free_start(factors)

@@ -34,12 +34,14 @@ def imitation_loss(
     u: Float[Array, "batch N m"],
     method: Method = "auto",
     smoothing: float = 0.0,
+    mesh: Mesh | None = None,
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Return the mean squared error of states plus that of controls, and the number of failures.
 
     Each demonstration is compared with the solution of `model.apply(problem)` from its own
     first state. One whose solve fails, or that is not finite, is left out and counted. For a
     nonlinear problem it is the guess too, so it is compared with the minimiser that is near it.
+    With a `mesh`, each of its devices solves an equal share of the demonstrations.
     """
 
     # Another demonstration stands in for one that is not finite, so that the model sees no NaN.
@@ -54,7 +56,11 @@ def imitation_loss(
         error = jnp.mean((solution.x - states) ** 2) + jnp.mean((solution.u - controls) ** 2)
         return jnp.where(usable & solution.ok, error, 0), usable & solution.ok
 
-    errors, ok = jax.vmap(one)(finite, x, u)
+    each = jax.vmap(one)
+    if mesh is not None:  # Unchecked, as a model's own loops know nothing of the mesh.
+        shares = PartitionSpec(mesh.axis_names)
+        each = jax.shard_map(each, mesh=mesh, in_specs=shares, out_specs=shares, check_vma=False)
+    errors, ok = each(finite, x, u)
     return jnp.sum(errors) / jnp.maximum(jnp.sum(ok, dtype=errors.dtype), 1), jnp.sum(~ok)
 
 
@@ -85,7 +91,7 @@ def fit(
         steps: The number of updates.
         batch_size: The demonstrations in each update; all of them by default.
         seed: Fixes the order in which demonstrations are drawn.
-        mesh: Shards each batch over these devices. By default, the mesh that `x` is on.
+        mesh: The devices that share each batch out. By default, the mesh that `x` is on.
         method: Passed to `solve`.
         progress: Whether to draw a progress bar on standard error.
         smoothing: Passed to `solve`. With bounds, it lets saturated controls inform the gradient.
@@ -102,7 +108,7 @@ def fit(
             f"steps must be at least 0 and batch_size between 1 and {len(states)}, the number of "
             f"demonstrations; got {steps} and {size}."
         )
-    split, everywhere = _shardings(mesh, size)
+    mesh, split, everywhere = _shardings(mesh, size)
     parameters, fixed = eqx.partition(model, eqx.is_inexact_array)
     optimizer = optax.with_extra_args_support(optimizer)
 
@@ -112,9 +118,8 @@ def fit(
         problem = eqx.combine(data, others)
 
         def loss(candidate: Any, x: Array) -> tuple[Array, Array]:
-            return imitation_loss(
-                eqx.combine(candidate, fixed), problem, x, batch[1], method, smoothing
-            )
+            own = eqx.combine(candidate, fixed)
+            return imitation_loss(own, problem, x, batch[1], method, smoothing, mesh)
 
         # Optax hands a line search every further argument, and it must accept them all.
         def loss_for_line_search(candidate: Any, obj_fn: Any = None) -> Array:
@@ -200,14 +205,16 @@ def _read_demonstrations(
     return [array.astype(dtype) for array in arrays.values()]
 
 
-def _shardings(mesh: Mesh | None, size: int) -> tuple[NamedSharding | None, NamedSharding | None]:
-    """Return the shardings of a batch and of everything else."""
+def _shardings(
+    mesh: Mesh | None, size: int
+) -> tuple[Mesh, NamedSharding, NamedSharding] | tuple[None, None, None]:
+    """Return the devices along one axis, and the shardings of a batch and of everything else."""
     if mesh is None:
-        return None, None
+        return None, None, None
     if size % mesh.size:
         raise ValueError(f"batch_size is {size}, expected a multiple of the {mesh.size} devices.")
     flat = Mesh(mesh.devices.ravel(), "batch")
-    return NamedSharding(flat, PartitionSpec("batch")), NamedSharding(flat, PartitionSpec())
+    return flat, NamedSharding(flat, PartitionSpec("batch")), NamedSharding(flat, PartitionSpec())
 
 
 def _batches(count: int, size: int, seed: int) -> Iterator[np.ndarray]:

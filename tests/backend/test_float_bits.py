@@ -31,7 +31,11 @@ def test_place_of_largest(dtype):
     for values, place in ([0, 0, 0, 0], 0), ([1, -4, 4, 2], 1), ([1, 1, 1, 1.0001], 3):
         assert Largest.of(jnp.array(values, dtype)).place == place
     values = jnp.array([9, 2, 3, 0], dtype)
-    for preferred, place, is_zero in ([0, 1, 1, 0], 2, False), ([0] * 4, 0, False), ([0, 0, 0, 1], 3, True):
+    for preferred, place, is_zero in (
+        ([0, 1, 1, 0], 2, False),
+        ([0] * 4, 0, False),
+        ([0, 0, 0, 1], 3, True),
+    ):
         found = Largest.of(values, np.array(preferred, bool))
         assert (found.place, found.is_preferred, found.is_zero) == (place, any(preferred), is_zero)
 
