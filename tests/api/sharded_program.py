@@ -116,7 +116,7 @@ def run_batch(mesh, function):
     return collectives(compiled)
 
 
-def fit_under_jit():
+def fit_on_a_mesh():
     """Training on a sharded batch takes the step that the dense gradient gives."""
     f = make(mixed=1, horizon=3, sizes=(2, 2, 1, 0, 0))
     starts = np.random.default_rng(0).standard_normal((4, 2))
@@ -187,6 +187,23 @@ def one_of_two_axes():
         jax.block_until_ready(run(jax.device_put(starts * np.nan, split)))
 
 
+def each_device_alone():
+    """Under `shard_map`, and on one device of several, a batch is a loop over its members."""
+    mesh, starts = mesh_of(AxisType.Explicit), np.linspace(-3, 3, 8)
+
+    def control(x0):  # The minimiser of u² + (x0 + u)² is -x0 / 2.
+        p = clqr.Problem(A=1, B=1, R=1, Q_N=1, x0=x0, horizon=1, u_bounds=(-1, 1))
+        return lean_solve(p, throw=False).u[0, 0]
+
+    local = jax.jit(jax.shard_map(jax.vmap(control), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))
+    split = jax.device_put(starts, NamedSharding(mesh, SPLIT))
+    assert_close(local(split), np.clip(-starts / 2, -1, 1))
+    whole = jax.jit(jax.vmap(control))
+    for function, given, loops in (local, split, 2), (whole, starts, 8), (whole, split, None):
+        lengths = set(map(int, re.findall(r"length=(\d+)", str(function.trace(given).jaxpr))))
+        assert lengths & {2, 8} == ({loops} if loops else set()), lengths
+
+
 def horizon():
     f, mesh = (
         make(state=1, terminal=1, horizon=64, sizes=(2, 2, 0, 1, 1)),
@@ -201,10 +218,9 @@ def horizon():
 
 
 def sums_across_devices():
-    """A product adds along split states."""
+    """A product adds along split states, even if tracing cannot see that they are."""
     split, values = NamedSharding(mesh_of(), SPLIT), np.arange(8.0)
-    parts = jax.device_put(values, split)
-    assert jax.jit(mul)(parts, parts) == values @ values
+    assert jax.jit(mul, in_shardings=split)(values, values) == values @ values
 
 
 def two_processes(port, index):

@@ -32,7 +32,8 @@ def run_together(*argument_lists):
 @pytest.mark.parametrize(
     "case",
     [
-        "fit_under_jit",
+        "fit_on_a_mesh",
+        "each_device_alone",
         "under_shard_map",
         "a_failure_raises",
         "one_of_two_axes",

@@ -71,6 +71,30 @@ def test_a_guess_near_a_minimiser_leads_to_it(side):
     assert again.iterations <= 3
 
 
+def test_a_rough_guess_keeps_its_side_of_an_obstacle():
+    """The barriers of the discs must not drive a car off the route that another driver took."""
+    discs, goal = np.array([[4, 0.3, 1.2], [8.5, 3, 1.3], [9, -1.2, 1.1]]), np.array([13.0, 1])
+
+    def rate(x, u, i, args):
+        return jnp.array([x[3] * jnp.cos(x[2]), x[3] * jnp.sin(x[2]), x[3] * u[1] / args, u[0]])
+
+    car = clqr.NonlinearProblem(
+        dynamics=clqr.discretize(rate, 0.2),
+        cost=lambda x, u, i, args: 0.05 * jnp.sum((x[:2] - goal) ** 2) + u @ u / args**3,
+        terminal_cost=lambda x, args: 2 * jnp.sum((x[:2] - goal) ** 2) + 2 * x[3] ** 2,
+        inequality=lambda x, u, i, args: discs[:, 2] ** 2 - jnp.sum((x[None, :2] - discs[:, :2]) ** 2, 1),
+        g_bounds=clqr.Bounds(upper=0, linear_penalty=100), u_bounds=([-2, -0.5], [2, 0.5]),
+        x0=[-0.5, 1.3, 0, 1], horizon=30, control_size=2, args=1.3,
+    )  # fmt: skip
+    along = np.linspace([-0.5, 1.6, 0, 2], [13, 1.6, 0, 2], 31)
+    shown = clqr.solve(car, guess=(along, None), rescue=False)
+    found = clqr.solve(car.replace(args=0.9), guess=(shown.x, shown.u), rescue=False)
+    for route in shown, found:
+        heights = np.interp(discs[:, 0], route.x[:, 0], route.x[:, 1])
+        assert list(heights > discs[:, 1]) == [True, False, True]
+    assert found.iterations < 25
+
+
 def test_a_saddle_is_left():
     found = solve(torque_alone([0, -2, 0, 1], x0=[0, 0]))
     assert found.ok
