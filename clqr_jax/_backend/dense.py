@@ -73,10 +73,13 @@ def orthonormalise(
     group, which restores their orthogonality at no cost.
     """
     count, both = len(matrix), leading + width
-    index, is_main = _indices(count), _indices(both) >= leading
+    index = _indices(count)
+
+    def sums_by_group(terms: Array) -> list[Array]:
+        return [row_sums(terms[:, :leading]), row_sums(terms[:, leading:both])]
 
     def with_next_pivot(rows: Array, role: Array, may_lead: Array | bool) -> _Pivoting:
-        on_leading, on_main = map(row_sums, jnp.split(rows[:, :both] ** 2, [leading], axis=1))
+        on_leading, on_main = sums_by_group(rows**2)
         leads = (role == _LEADING) | (role == _UNUSED) & may_lead & (on_leading > tol**2)
         squares = jnp.where(leads, on_leading, on_main)
         eligible = (role == _UNUSED) & (squares > tol**2)
@@ -86,7 +89,7 @@ def orthonormalise(
     def step(number: Array, state: _Pivoting) -> _Pivoting:
         rows, role, squares, best = state
         pivot, main, chosen = entry(rows, best.place), ~best.is_preferred, index == best.place
-        shares = mul(rows[:, :both], jnp.where(is_main == main, pivot[:both], 0))
+        shares = jnp.where(best.is_preferred, *sums_by_group(rows * pivot[None]))
         stays = best.is_zero | chosen | main & (role == _LEADING)
         shares = jnp.where(stays, 0, shares / entry(squares, best.place))
         role = jnp.where(chosen & ~best.is_zero, jnp.where(main, number, _LEADING), role)
