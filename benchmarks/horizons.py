@@ -1,6 +1,6 @@
 """Time against the horizon: the paper's table, and growth far beyond it."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 
 import jax
@@ -11,14 +11,14 @@ from clqr_jax.examples import oscillating_masses, random_problem
 from . import measure, peers
 from .measure import Row
 
-PAPER_HORIZONS = tuple(2**k for k in range(5, 15, 3))
+PAPER_HORIZONS = 32, 64, 128, 256, 1024, 4096, 16384
 SIZES = 8, 4, 0, 2
 METHODS = "sequential", "parallel"
 
 
-def paper_table(horizons: Iterable[int] = PAPER_HORIZONS, pairs: int = 7) -> Iterator[Row]:
+def paper_table(parallel_at: Container[int] = PAPER_HORIZONS, pairs: int = 7) -> Iterator[Row]:
     """Time and largest absolute KKT residual of both methods and both peers."""
-    for N in horizons:
+    for N in PAPER_HORIZONS:
         problem = random_problem(N, *SIZES)
         qp = peers.to_sparse(problem)
         piqp = peers.run_piqp(qp)
@@ -28,6 +28,9 @@ def paper_table(horizons: Iterable[int] = PAPER_HORIZONS, pairs: int = 7) -> Ite
             return min(peers.run_piqp(qp, name).seconds for name in peers.BACK_ENDS)
 
         for method in METHODS:
+            if method == "parallel" and N not in parallel_at:
+                row |= dict.fromkeys(["parallel ms", "parallel / PIQP", "parallel residual"])
+                continue
             solve = measure.solver(method)
             found = solve(problem)
             measure.check_agreement(found, piqp)
@@ -71,7 +74,8 @@ def draw(rows: list[Row], path: Path | None = None) -> None:
     horizons = [row["N"] for row in rows]
     for name, style in zip((*METHODS, "PIQP", "LU"), ("o-", "s-", "^--", "v:"), strict=True):
         label = {"PIQP": "PIQP, the faster back end", "LU": "SciPy sparse LU"}.get(name, name)
-        ax.loglog(horizons, [row[f"{name} ms"] for row in rows], style, label=label)
+        points = [(row["N"], row[f"{name} ms"]) for row in rows if row[f"{name} ms"]]
+        ax.loglog(*zip(*points, strict=True), style, label=label)
     ax.set(xlabel="horizon N", ylabel="time per solve (ms)")
     ax.set_title(f"n = 8, m = 4, 2 state rows, float64, on {jax.devices()[0].device_kind}")
     ax.set_xticks(horizons, map(str, horizons))

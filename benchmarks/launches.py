@@ -6,8 +6,9 @@ It needs the `cuda12` extra, but no GPU. The program is compiled and read, and n
 import collections
 import functools
 import re
+import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -19,6 +20,7 @@ import clqr_jax as clqr
 from clqr_jax.examples import oscillating_masses, random_problem
 
 from . import measure
+from .plants import CART_POLE
 
 SIZES = (32, 8, 4, 0, 2), (100, 12, 4, 1, 1), (1024, 8, 4, 0, 2), (16384, 8, 4, 0, 2)
 
@@ -98,8 +100,12 @@ def walk(hlo: str, choose: Callable[[Iterator[Path]], Path], trips: int = 0) -> 
     return through("ENTRY")
 
 
-def rows() -> Iterator[measure.Row]:
-    """Count for single solves, a gradient, a batch and a problem with bounds."""
+def _swing_up(x0: jax.Array) -> clqr.Solution:
+    return clqr.solve(CART_POLE.problem().replace(x0=x0), throw=False, rescue=False)
+
+
+def rows(only: Sequence[str] = ()) -> Iterator[measure.Row]:
+    """Count for single solves, a gradient, a batch, a problem with bounds and a nonlinear one."""
     solve, small = measure.solver(), random_problem(*SIZES[0])
     work: dict[str, tuple] = {measure.label(s): (solve, random_problem(*s), 0) for s in SIZES}
     work["the first, with its gradient"] = measure.value_and_gradient, small, 0
@@ -107,7 +113,10 @@ def rows() -> Iterator[measure.Row]:
     work["the first, vmap over 256"] = jax.vmap(solve), batch, 0
     lean = functools.partial(clqr.solve, throw=False, rescue=False)
     work["4 masses, N = 100, one trip of every loop"] = lean, oscillating_masses(4, 100), 1
+    work["the cart-pole, one trip of every loop"] = _swing_up, jax.device_put(CART_POLE.start), 1
     for name, (function, problem, trips) in work.items():
+        if only and not any(word in name for word in only):
+            continue
         start = time.process_time()
         hlo = optimised_hlo(function, problem)
         seconds = time.process_time() - start
@@ -122,10 +131,10 @@ def rows() -> Iterator[measure.Row]:
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the table, or its rows whose names hold a word from the command line."""
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
-    for line in measure.table_lines(rows()):
+    for line in measure.table_lines(rows(sys.argv[1:])):
         print(line, flush=True)
 
 

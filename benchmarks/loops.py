@@ -70,12 +70,13 @@ def _compiled(controller: Controller, own_plants: bool, scheduled: bool) -> tupl
 
 def rows() -> Iterator[Row]:
     """Time and temporary memory, against a Riccati scan that has no check and no bounds."""
-    for name, controller, kind, targets in [
+    workloads: list[tuple[str, Controller, tuple[bool, bool], tuple]] = [
         ("one plant", _ours, (False, False), (1.5, 4)),
         ("a plant each", _ours, (True, False), (1.0, 4)),
         ("a cost each step", _ours, (False, True), (0.7, 2)),
         ("one plant, with bounds and warm starts", _bounded, (False, False), (None, None)),
-    ]:
+    ]
+    for name, controller, kind, targets in workloads:
         (ours, arguments), (plain, _) = (_compiled(own, *kind) for own in (controller, _plain))
         if controller is _ours and not np.allclose(ours(*arguments)[1], plain(*arguments)[1]):
             raise RuntimeError(f"The gradients for {name} disagree.")

@@ -134,7 +134,7 @@ def plain_controls(problem: clqr.Problem) -> jax.Array:
 
     last = problem.Q_N, jnp.zeros_like(c)
     laws = jax.lax.scan(backward, last, length=problem.horizon, reverse=True)[1]
-    return jax.lax.scan(forward, problem.x0, laws)[1]
+    return jax.lax.scan(forward, jnp.asarray(problem.x0), laws)[1]
 
 
 def kalman_smoother(problem: clqr.Problem) -> jax.Array:

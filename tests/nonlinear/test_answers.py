@@ -78,11 +78,14 @@ def test_a_rough_guess_keeps_its_side_of_an_obstacle():
     def rate(x, u, i, args):
         return jnp.array([x[3] * jnp.cos(x[2]), x[3] * jnp.sin(x[2]), x[3] * u[1] / args, u[0]])
 
+    def intrusion(x, u, i, args):
+        return discs[:, 2] ** 2 - jnp.sum((x[None, :2] - discs[:, :2]) ** 2, 1)
+
     car = clqr.NonlinearProblem(
         dynamics=clqr.discretize(rate, 0.2),
         cost=lambda x, u, i, args: 0.05 * jnp.sum((x[:2] - goal) ** 2) + u @ u / args**3,
         terminal_cost=lambda x, args: 2 * jnp.sum((x[:2] - goal) ** 2) + 2 * x[3] ** 2,
-        inequality=lambda x, u, i, args: discs[:, 2] ** 2 - jnp.sum((x[None, :2] - discs[:, :2]) ** 2, 1),
+        inequality=intrusion,
         g_bounds=clqr.Bounds(upper=0, linear_penalty=100), u_bounds=([-2, -0.5], [2, 0.5]),
         x0=[-0.5, 1.3, 0, 1], horizon=30, control_size=2, args=1.3,
     )  # fmt: skip
