@@ -126,6 +126,7 @@ def _by_these_factors(f: Factorization, _: _Given, data: Data, options: Options)
 
 
 def _by_fresh_factors(f: Factorization, given: _Given, data: Data, options: Options) -> Report:
+    """Nothing uses the values of f then, so the compiler drops their computation."""
     fresh = Postponed(jax.tree_util.Partial(_factor, given), f.plan)
     return f.plan.call(_solve, fresh, data, Request(options.tol), options)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._backend.control import Flag
 from .._backend.float_bits import largest
-from .._backend.plan import Plan, Repeated
+from .._backend.plan import Plan
 from .._method import parallel, sequential
 from .._method.elimination import Elimination, without_rows
 from .._method.substitution import Factors
@@ -89,14 +89,12 @@ def reuse(old: Factorization, matrices: Matrices) -> Factorization:
     A small residual would not show that its cost is convex, so factors of other matrices are not
     trusted even if they would pass.
     """
-    own = old.scaled.system.stages
-    units = old.scaled.D[:, : own.d]
-    new = scale_matrices(matrices, units[1] if isinstance(own.columns, Repeated) else units)
+    new = scale_matrices(matrices, old.scaled.D[:, : old.scaled.system.stages.d])
 
     def differ(pair: tuple[Array, Array]) -> Flag:
         a, b = pair
         return jnp.any(jnp.abs(a - b) > precision(a.dtype).rounding * jnp.abs(b))
 
-    stages = own.columns, new.system.stages.columns
+    stages = old.scaled.system.stages.columns, new.system.stages.columns
     same = ~jnp.any(matrices.plan.map(differ, stages))
     return dataclasses.replace(old, scaled=new, can_eliminate=old.can_eliminate & same)

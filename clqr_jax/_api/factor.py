@@ -27,8 +27,10 @@ def factor(
     problem = of_one_dtype(lax.stop_gradient(problem))
     problem = lift(problem).problem if needs_lifting(problem) else problem
     tolerances = RankTolerances.read(rank_tol, problem.A.dtype)
-    # Factors for every platform, so that the result has the same structure in and out of `jit`.
-    found = _factor(problem, choose_plan(problem, method, in_any_context=True), tolerances)
+    # The result can be a loop's carry, so its structure must follow from the sizes alone: it holds
+    # factors for every platform, whatever the mesh, and every stage is written out.
+    plans = choose_plan(problem, method, looped=True, in_any_context=True)
+    found = _factor(problem, plans, tolerances)
     if isinstance(found, Variants):
         found = dataclasses.replace(found.accelerator, for_cpu=found.cpu)
     return dataclasses.replace(found, sizes=Sizes.of(problem))
@@ -37,7 +39,7 @@ def factor(
 @as_one_program
 def _factor(problem: Problem, plans: Plans, tolerances: RankTolerances) -> Factorization | Variants:
     def one(plan: Plan) -> tuple[Factorization, None]:
-        return plan.call(factorize, assemble(problem, plan)[0], tolerances), None
+        return plan.written_out(plan.call(factorize, assemble(problem, plan)[0], tolerances)), None
 
     return with_variant(one, plans)[0]
 

@@ -118,6 +118,7 @@ def solve(
     plan = choose_plan(fixed, method, in_any_context=nonlinear)
     tolerances = RankTolerances.read(rank_tol, dtype)
     options = Options(tolerances, acceptance(tol, dtype, bounded), bool(rescue), bool(unique))
+    watched = lifted if is_traced(fixed) else None  # A derivative of it may be taken later.
     if functions is not None:
         first = first_guess(stated, guess, warm, None if warm_start is None else warm_start.status)
         frame, first = lax.stop_gradient((stated, first))
@@ -125,13 +126,14 @@ def solve(
         solved = solve_nonlinear(
             Task(frame, functions, kappa, first, limit, *choices), plan, options
         )
-    elif bounded and factorization is None:
+    elif factorization is not None:
+        refuse(lifted, "A factorization", "bounds")
+        solved = solve_problem(fixed, unwrap(factorization, fixed), options, watched)
+    elif bounded:
         controls = Controls(limit, kappa, _lift_warm_start(warm and warm.multipliers, lifting))
         solved = solve_bounded(fixed, plan, options, controls)
     else:
-        refuse(lifted, "A factorization", "bounds")
-        basis = plan if factorization is None else unwrap(factorization, fixed)
-        solved = solve_problem(fixed, basis, options, lifted if is_traced(fixed) else None)
+        solved = solve_problem(fixed, plan, options, watched)
 
     solution = present(stated, indefinite, inputs, solved, autodiff, throw)
     status, cause = solution.status, solution.failed_stage

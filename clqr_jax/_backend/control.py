@@ -135,7 +135,7 @@ def _over_a_batch(size: int, batched: list[bool], values: Array) -> tuple[Array,
 
 
 def member_by_member(function: Callable[..., T]) -> Callable[..., T]:
-    """Make `vmap` a loop whenever the first argument is batched.
+    """Make `vmap` a loop whenever the first argument is batched, unless the batch is sharded.
 
     A sweep over one problem stays in the cache, and skips what that problem does not need.
     """
@@ -144,7 +144,8 @@ def member_by_member(function: Callable[..., T]) -> Callable[..., T]:
     @looped.def_vmap
     def rule(size: int, batched: list[PyTree], *args: PyTree) -> tuple[T, PyTree]:
         leaves, structure = jax.tree.flatten(args)
-        flags, is_loop = jax.tree.leaves(batched), any(jax.tree.leaves(batched[0]))
+        flags = jax.tree.leaves(batched)
+        is_loop = any(jax.tree.leaves(batched[0])) and is_alone(args)
 
         def one(own: dict[int, Array]) -> T:
             merged = jax.tree.unflatten(

@@ -101,7 +101,7 @@ def orthonormalise(
         return Echelon(matrix, unused)
     start = with_next_pivot(matrix, unused, may_lead=True)
     rows, role, squares, _ = repeat(steps, step, start, lambda state: ~state.best.is_zero)
-    squares = jnp.where(role == _UNUSED, 1, squares)[:, None]
+    squares = jnp.where(role == _UNUSED, 1, positive_or(squares, 1))[:, None]
     # A row along one axis must come out exact.
     rows = jnp.where(rows**2 == squares, jnp.sign(rows), rows * (1 / jnp.sqrt(squares)))
     leaders = jnp.sum(role == _LEADING, dtype=np.int32)

@@ -37,7 +37,7 @@ def bits(values: Shaped[Array, "*shape"]) -> Int[Array, "*shape"]:
 
 def peak(values: Int[Array, "..."], axis: int | None = None, least: int = 0) -> Int[Array, "..."]:
     """Return the maximum along an axis, or along all, and at `least` this."""
-    halved = 4 * LONGEST_REDUCTION if is_alone(values) else 0
+    halved = 4 * LONGEST_REDUCTION if is_alone(values) else 0  # On a GPU, halving is free.
     for own in range(values.ndim) if axis is None else [axis % values.ndim]:
         while LONGEST_REDUCTION < (size := values.shape[own]) <= halved:
             ends = (0, size - size // 2), (size // 2, size)

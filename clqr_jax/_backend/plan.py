@@ -52,7 +52,7 @@ class Repeated:
         return self.three.dtype
 
     def __getitem__(self, index: tuple) -> "Repeated":
-        assert index[0] is Ellipsis
+        assert np.index_exp[index][0] is Ellipsis, "Call plan.written_out before indexing stages."
         return Repeated(self.three[index])
 
 

@@ -68,7 +68,8 @@ def on_active_set(
     weights = slopes = jnp.zeros_like(terms.target)
     if terms.weight is not None and terms.slope is not None:
         weights, slopes = terms.weight, terms.slope - terms.weight * terms.target
-    if bounds.smoothing is not None and centre is not None:
+    if bounds.smoothing is not None:
+        assert centre is not None
         applies = bounds.has_barrier & with_barrier
         curvature = jnp.sum(jnp.where(applies, centre.nu / centre.s, 0), 0)
         pull = jnp.where(applies, bounds.smoothing / centre.s, 0)

@@ -43,7 +43,7 @@ def _for_accelerator(problem: Problem, method: Method) -> Plan:
 def _for_cpu(problem: Problem, method: Method, looped: bool, may_share: bool) -> Plan:
     sizes = Sizes.of(problem)
     count = sizes.N + 2
-    if method == "parallel" or not looped or not is_alone(problem):
+    if method == "parallel" or not looped:
         return Plan(count, method == "parallel")
     skips = sizes.bounds is None and sizes.n - sizes.s >= _WORTH_SKIPPING
     usual_rows = sizes.s if skips else None
@@ -56,14 +56,16 @@ def _for_cpu(problem: Problem, method: Method, looped: bool, may_share: bool) ->
 
 
 def choose_plan(
-    problem: Problem, method: Method, looped: bool = True, in_any_context: bool = False
+    problem: Problem, method: Method, looped: bool | None = None, in_any_context: bool = False
 ) -> Plans:
     """Return the fastest way to walk this problem's stages, for each platform it may run on.
 
+    Unless told, a CPU runs stagewise work `looped` where it is alone with the problem.
     Plans for use `in_any_context` are the same inside and outside `jit`.
     """
     if method not in ("auto", "sequential", "parallel"):
         raise ValueError(f"method must be 'auto', 'sequential' or 'parallel', got {method!r}.")
+    looped = is_alone(problem) if looped is None else looped
     plans = [
         _for_accelerator(problem, method)
         if kind == ACCELERATOR

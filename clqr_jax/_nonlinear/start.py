@@ -1,7 +1,7 @@
 """From a guess to a scaled program and its first iterate.
 
 A guess near a minimiser should lead to that one. So it is tried by Newton's method first, and the
-barrier, which pushes it away from its bounds, starts no larger than its error or its cost.
+barrier, which pushes it away from its bounds, starts no larger than its error.
 """
 
 from typing import Any, NamedTuple
@@ -30,6 +30,7 @@ _NEAR = 0.05  # the error of the optimality conditions up to which a guess is ne
 _ROUGH = 30  # The distance to a solution may be this many times the violation.
 _LEAST_MU = 1e-4
 _WARM_MU = 1e-3
+_ROUGH_MU = 1e-3  # A guess that costs nothing may still be far off, and gets at least this.
 
 
 class Guess(NamedTuple):
@@ -113,12 +114,14 @@ class _Estimate(NamedTuple):
 
 
 def _largest_mu(program: Program, values: Values) -> Real:
-    """A barrier raises the cost by up to μ for each bound. Beyond the guess's own cost and
-    violation, that would throw the guess away, and with it the side on which it passes an obstacle.
+    """Return the guess's cost and violation per bound; NaN if it is outside the model's domain.
+
+    A barrier raises the cost by up to μ for each bound. A larger μ would throw a good guess away,
+    and with it the side on which it passes an obstacle. The cost is taken to end near zero.
     """
     parts = values.costs, values.gaps, program.violations(values)
     count = jnp.maximum(jnp.sum(program.bounds.present, dtype=values.costs.dtype), 1)
-    return jnp.maximum(sum(jnp.sum(jnp.abs(part)) for part in parts) / count, _WARM_MU)
+    return jnp.maximum(sum(jnp.sum(jnp.abs(part)) for part in parts) / count, _ROUGH_MU)
 
 
 def _estimate(program: Program, z: Table) -> _Estimate:
@@ -167,7 +170,7 @@ def start(unscaled: Program, guess: Guess, estimate: bool) -> Start:
         z, acting, error, largest_mu = _estimate(program, z.at[:, : w.shape[1]].set(w))
         is_near = error <= _NEAR
         near = guess.z._replace(multipliers=program.variables(z, acting).multipliers)
-        mu = jnp.minimum(jnp.where(is_near, jnp.maximum(error, _LEAST_MU), mu), largest_mu)
+        mu = jnp.fmin(jnp.where(is_near, jnp.maximum(error, _LEAST_MU), mu), largest_mu)
 
     _, costates, multipliers = program.split(z)
     duals = jnp.where(is_near, jnp.hstack([costates, jnp.where(program.fixed, multipliers, 0)]), 0)

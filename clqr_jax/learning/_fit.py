@@ -1,5 +1,6 @@
 """Imitation: fit a cost so that its optimal trajectories match demonstrations."""
 
+import contextlib
 import warnings
 from collections.abc import Iterator
 from typing import Any, Literal, NamedTuple
@@ -34,16 +35,26 @@ def imitation_loss(
     u: Float[Array, "batch N m"],
     method: Method = "auto",
     smoothing: float = 0.0,
-    mesh: Mesh | None = None,
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """Return the mean squared error of states plus that of controls, and the number of failures.
 
     Each demonstration is compared with the solution of `model.apply(problem)` from its own
     first state. One whose solve fails, or that is not finite, is left out and counted. For a
     nonlinear problem it is the guess too, so it is compared with the minimiser that is near it.
-    With a `mesh`, each of its devices solves an equal share of the demonstrations.
     """
+    return _loss(model, problem, x, u, method, smoothing, mesh=None)
 
+
+def _loss(
+    model: Any,
+    problem: Problem | NonlinearProblem,
+    x: Float[Array, "batch N+1 n"],
+    u: Float[Array, "batch N m"],
+    method: Method,
+    smoothing: float,
+    mesh: Mesh | None,
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """With a mesh, each of its devices solves an equal share of the demonstrations."""
     # Another demonstration stands in for one that is not finite, so that the model sees no NaN.
     finite = jnp.all(jnp.isfinite(x), (1, 2)) & jnp.all(jnp.isfinite(u), (1, 2))
     stand_ins = [jnp.nan_to_num(shown[jnp.argmax(finite)]) for shown in (x, u)]
@@ -119,7 +130,7 @@ def fit(
 
         def loss(candidate: Any, x: Array) -> tuple[Array, Array]:
             own = eqx.combine(candidate, fixed)
-            return imitation_loss(own, problem, x, batch[1], method, smoothing, mesh)
+            return _loss(own, problem, x, batch[1], method, smoothing, mesh)
 
         # Optax hands a line search every further argument, and it must accept them all.
         def loss_for_line_search(candidate: Any, obj_fn: Any = None) -> Array:
@@ -153,7 +164,8 @@ def fit(
     for index, chosen in zip(bar, _batches(len(states), size, seed), strict=False):
         batch = states[chosen], controls[chosen]
         for _ in range(2):
-            moved, report = step(trained, data, jax.device_put(batch, split))
+            with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):
+                moved, report = step(trained, data, jax.device_put(batch, split))
             losses[index], failures[index], spoilt = jax.device_get(report)
             if not spoilt.any():
                 break

@@ -44,13 +44,15 @@ def test_a_factorization_serves_both_forms_and_no_other_matrices():
     f, once = alike(9, mixed=1, terminal=1)
     for factored, solved in (once, once), (once, problem(f)), (problem(f), once):
         assert_solves(f, clqr.solve(solved, factorization=clqr.factor(factored), rescue=False))
+    assert jax.tree.structure(clqr.factor(once)) == jax.tree.structure(clqr.factor(problem(f)))
     f["A"][4] *= 2
     assert_solves(f, clqr.solve(problem(f), factorization=clqr.factor(once)))
 
 
-def test_the_factorization_holds_no_copy_of_the_stage():
+def test_a_gradient_saves_no_copy_of_the_stage():
     _, once = alike(500, sizes=(4, 2, 0, 0, 0))
-    shapes = [leaf.shape for leaf in jax.tree.leaves(jax.eval_shape(clqr.factor, once))]
+    saved = jax.eval_shape(lambda p: jax.vjp(lambda own: clqr.solve(own).u, p)[1], once)
+    shapes = [leaf.shape for leaf in jax.tree.leaves(saved)]
     assert (3, 10, 6) in shapes and (502, 10, 6) not in shapes and (502, 4, 6) not in shapes
 
 

@@ -134,7 +134,10 @@ def fit_on_a_mesh():
 
     mesh = mesh_of(AxisType.Explicit)
     sharded = jax.device_put((x, u), NamedSharding(mesh, SPLIT))
-    result = fit(cost, problem(f), *sharded, optax.sgd(1.0), steps=1, progress=False)
+    given = cost, problem(f), *sharded, optax.sgd(1.0)
+    with jax.set_mesh(mesh):
+        assert not fit(*given, steps=1, progress=False).failures.any()
+    result = fit(*given, steps=1, progress=False)
     slope = [(dense_loss(1e-6 * e) - dense_loss(-1e-6 * e)) / 2e-6 for e in np.eye(4)]
     assert len(result.model.parameters.devices()) == 4
     assert_close(
@@ -202,6 +205,24 @@ def each_device_alone():
     for function, given, loops in (local, split, 2), (whole, starts, 8), (whole, split, None):
         lengths = set(map(int, re.findall(r"length=(\d+)", str(function.trace(given).jaxpr))))
         assert lengths & {2, 8} == ({loops} if loops else set()), lengths
+
+
+def factors_on_a_mesh():
+    """They have the structure of any others, and a batch of them stays sharded."""
+    mesh = mesh_of()
+    members, batch = batch_on(mesh)
+
+    def reusing(p):
+        def effort(R):
+            own = p.replace(R=R)
+            return jnp.sum(lean_solve(own, throw=False, factorization=clqr.factor(own)).u ** 2)
+
+        return jax.value_and_grad(effort)(p.R)
+
+    assert {kind for _, kind in run_batch(mesh, jax.vmap(reusing))} <= {"all-reduce"}
+    plain = jax.eval_shape(clqr.factor, problem(members[0]))
+    sharded = jax.jit(jax.vmap(clqr.factor)).eval_shape(batch)
+    assert jax.tree.structure(sharded) == jax.tree.structure(plain)
 
 
 def horizon():

@@ -85,6 +85,25 @@ def test_scalar_plants(given, P):
     assert float(law_of(embedded(*given)).P[0, 0]) == pytest.approx(P, rel=1e-8, abs=1e-14)
 
 
+ROOT_5, RANK_ONE = 5**0.5, np.array([[9, 6], [6, 4]])
+DAREX = {  # From Benner, Laub and Mehrmann's collection: A, B, Q and R, and the exact solution.
+    "1.1": (([[2, -1], [1, 0]], [[1], [0]], np.diag([0, 1]), 0), np.eye(2)),
+    "1.3": (([[0, 1], [0, 0]], [[0], [1]], [[1, 2], [2, 4]], 1), [[1, 2], [2, 2 + ROOT_5]]),
+    "2.1": (
+        ([[4, 3], [-4.5, -3.5]], [[1], [-1]], RANK_ONE, 1e6),
+        (1 + 4000001**0.5) / 2 * RANK_ONE,
+    ),
+    "2.3": (([[0, 1e6], [0, 0]], [[0], [1]], np.eye(2), 1), np.diag([1, 1 + 1e12])),
+    "4.1": ((np.eye(4, k=1), np.eye(4)[:, 3:], np.eye(4), 1), np.diag([1, 2, 3, 4])),
+}
+
+
+@pytest.mark.parametrize("example", DAREX)
+def test_darex(example):
+    given, P = DAREX[example]
+    assert_close(law_of(embedded(*given)).P[: len(P), : len(P)], np.array(P), 1e-8)
+
+
 @pytest.mark.parametrize("rows", ["", "CDd", "Ee", "CDdEe"])
 def test_the_law_starts_a_long_horizon_and_ends_a_short_one(rows):
     f = plant(6 if rows == "CDdEe" else 3, rows)

@@ -98,6 +98,15 @@ def test_a_rough_guess_keeps_its_side_of_an_obstacle():
     assert found.iterations < 25
 
 
+def test_a_guess_on_a_bound_where_the_cost_is_nan():
+    entropy = clqr.NonlinearProblem(
+        dynamics=lambda x, u, i, args: x + u, cost=lambda x, u, i, args: jnp.sum(u * jnp.log(u)),
+        x0=[0.0], horizon=2, control_size=1, u_bounds=(0, 5),
+    )  # fmt: skip
+    found = clqr.solve(entropy, guess=(np.zeros(1), np.zeros(1)), rescue=False)
+    assert_close(found.u, np.full((2, 1), np.exp(-1)))
+
+
 def test_a_saddle_is_left():
     found = solve(torque_alone([0, -2, 0, 1], x0=[0, 0]))
     assert found.ok
