@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._accuracy.factorization import eliminate
 from .._accuracy.scaling import equilibrate, scale_data
-from .._backend.dense import orthonormalise, projector_basis
+from .._backend.dense import orthonormalise, projector_basis, triangularise
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import exp, largest, unscale
 from .._backend.plan import Plan
@@ -120,7 +120,9 @@ def _in_own_units(H: Array, h: Array, units: Array) -> tuple[Array, Array, Array
     """Return H, h, T and t from scaled equations. A padded state, of unit 0, is held at 0."""
     n = len(units)
     rows = H / positive_or(units, jnp.inf)[None]
-    equations = jnp.hstack([rows, h[:, None]]) / positive_or(jax.vmap(largest)(rows), 1)[:, None]
+    # In very uneven units the rows are nearly parallel. Reflections part them without loss.
+    equations = triangularise(jnp.hstack([rows, h[:, None]]), n, 0, 0).pivots
+    equations /= positive_or(jax.vmap(largest)(equations[:, :n]), 1)[:, None]
     padded = jnp.where((units == 0)[:, None], jnp.eye(n, n + 1, dtype=H.dtype), 0)
     basis = orthonormalise(jnp.vstack([equations, padded]), n, 0.0).basis(n)
     H, h = basis[:, :n], basis[:, n]

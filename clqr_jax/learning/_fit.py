@@ -223,8 +223,13 @@ def _shardings(
     """Return the devices along one axis, and the shardings of a batch and of everything else."""
     if mesh is None:
         return None, None, None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
     if size % mesh.size:
-        raise ValueError(f"batch_size is {size}, expected a multiple of the {mesh.size} devices.")
+        raise ValueError(
+            f"A batch has {size} demonstrations, which {mesh.size} devices cannot share equally. "
+            f"Pass a batch_size that is a multiple of {mesh.size}."
+        )
     flat = Mesh(mesh.devices.ravel(), "batch")
     return flat, NamedSharding(flat, PartitionSpec("batch")), NamedSharding(flat, PartitionSpec())
 

@@ -128,6 +128,23 @@ def test_feasible_domains(method):
         assert domains.contains(i, np.ones(n)) == (basis.shape[1] == n)
 
 
+def test_domains_keep_their_dimension_in_very_uneven_units():
+    rng = np.random.default_rng(0)
+    units, rows = 10 ** rng.uniform(-20, 20, (200, 4)), rng.standard_normal((200, 3, 4))
+
+    def last_domain(unit, E):
+        p = clqr.Problem(
+            A=np.eye(4), B=unit, Q=jnp.diag(unit**-2), R=1, E_N=E / unit[None], e_N=np.ones(3),
+            x0=np.zeros(4), horizon=1,
+        )  # fmt: skip
+        domains = clqr.feasible_domains(p)
+        return domains.dimension[1], domains.t[1] / unit
+
+    dimensions, points = jax.vmap(last_domain)(units, rows)
+    misses = np.einsum("kij,kj->ki", rows, points) + 1
+    assert np.all(dimensions == 1) and np.all(abs(misses).max(1) < 1e-12 * abs(points).max(1))
+
+
 def test_empty_domains_end_at_the_contradiction():
     f = restricted()
     f["d"][14, 1] += 1
