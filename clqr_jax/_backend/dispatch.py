@@ -11,7 +11,6 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import lax
-from jax.custom_derivatives import zero_from_primal
 from jaxtyping import PyTree
 
 from .sharding import partitioned_by_compiler
@@ -80,7 +79,7 @@ def by_differentiation(
 
     def rule(primals: tuple, _: tuple) -> tuple[T, PyTree]:
         result = yes(*primals[1:])
-        return result, zero_from_primal(result, symbolic_zeros=True)
+        return jax.jvp(lambda: result, (), ())  # with zeros as its tangent
 
     call.defjvp(rule, symbolic_zeros=True)
-    return functools.partial(call, watched)
+    return lambda *args: lax.stop_gradient(call(watched, *args))

@@ -97,6 +97,11 @@ def has_converged(now: Errors, before: Errors, tol: Real) -> Flag:
     return is_accurate & (jnp.maximum(now.violation, now.stationarity) <= tol)
 
 
+def has_stale_multipliers(errors: Errors) -> Flag:
+    """Whether a point's multipliers are far worse than the point, which spoils its Hessian."""
+    return errors.stationarity**2 > jnp.maximum(errors.length, nudge(errors.length.dtype))
+
+
 def is_hopeless(now: Errors, before: Errors) -> Flag:
     """Whether the steps grow, or the curvature hangs on the last bits of the point."""
     diverges = (now.correction > before.correction) & ~now.within_noise

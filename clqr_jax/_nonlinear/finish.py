@@ -57,6 +57,9 @@ def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbos
             objective, errors = jnp.sum(stages.cost) + end.cost, now.errors
             line = Line(budget.spent + was.steps, objective, errors.violation, errors.stationarity)
             show(line, ["active set"])
+        # A step with a spoilt Hessian is nothing to compare with, so its set counts as new.
+        starts_anew = accuracy.has_stale_multipliers(now.errors)
+        now = now._replace(keeps_its_set=now.keeps_its_set & ~starts_anew)
         is_comparable = before.keeps_its_set & now.keeps_its_set & now.is_exact
         converged = is_comparable & accuracy.has_converged(now.errors, before.errors, tol)
         has_failed = ~now.verdict.is_solved | ~(now.errors.length <= _LONGEST)

@@ -98,6 +98,25 @@ def test_a_rough_guess_keeps_its_side_of_an_obstacle():
     assert found.iterations < 25
 
 
+def test_a_guess_at_a_minimiser_stays_among_many_that_are_near():
+    """Stages that nearly touch a disc draw the estimated multipliers from those that do."""
+
+    def rate(x, u, i, centres):
+        return jnp.array([u[0] * jnp.cos(x[2]), u[0] * jnp.sin(x[2]), u[1]])
+
+    slalom = clqr.NonlinearProblem(
+        dynamics=clqr.discretize(rate, 0.1), cost=lambda x, u, i, centres: u @ u,
+        inequality=lambda x, u, i, centres: 0.4 - jnp.sum((x[None, :2] - centres) ** 2, 1),
+        terminal_equality=lambda x, centres: x - jnp.array([8.0, 0, 0]),
+        x0=np.zeros(3), horizon=60, control_size=2, u_bounds=([0, -1.5], [2, 1.5]),
+    )  # fmt: skip
+    line = np.linspace([0, 0, 0], [8, 0, 0], 61), np.tile([1.3, 0], (60, 1))
+    for shifts in np.random.default_rng(0).uniform(-0.1, 0.1, (25, 3, 2)):
+        own = slalom.replace(args=np.array([[2, 0.25], [4, -0.3], [6, 0.25]]) + shifts)
+        first = clqr.solve(own, guess=line, rescue=False)
+        assert_close(clqr.solve(own, guess=(first.x, first.u), rescue=False).x, first.x, 1e-7)
+
+
 def test_a_guess_on_a_bound_where_the_cost_is_nan():
     entropy = clqr.NonlinearProblem(
         dynamics=lambda x, u, i, args: x + u, cost=lambda x, u, i, args: jnp.sum(u * jnp.log(u)),
