@@ -91,7 +91,7 @@ def orthonormalise(
         pivot, main, chosen = entry(rows, best.place), ~best.is_preferred, index == best.place
         on_leading, on_main = sums_by_group(rows * pivot[None])
         stays = best.is_zero | chosen | main & (role == _LEADING)
-        shares = jnp.where(main, on_main, on_leading) / entry(squares, best.place)
+        shares = jnp.where(main, on_main, on_leading) / positive_or(entry(squares, best.place), 1)
         shares = jnp.where(stays, 0, shares)
         role = jnp.where(chosen & ~best.is_zero, jnp.where(main, number, _LEADING), role)
         return with_next_pivot(_minus(rows, shares[:, None] * pivot[None]), role, may_lead=~main)

@@ -74,7 +74,7 @@ def test_a_host_with_an_accelerator_compiles_for_the_platform_in_use(monkeypatch
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     f, step = regular(), jax.jit(jax.grad(loss))
     traced = step.trace(f["R"])
-    whole_blocks = "tensor<10x4x"  # An accelerator sweeps 37 slots as 10 blocks of 4.
+    whole_blocks = "tensor<19x2x"  # An accelerator sweeps 37 slots as 19 blocks of 2.
     assert whole_blocks in program_for("cuda") and whole_blocks not in program_for("cpu")
     expected = reference.derivative(f, {"R": f["R"]})[1].sum()
     assert np.vdot(step(f["R"]), f["R"]) == pytest.approx(expected)
