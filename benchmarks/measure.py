@@ -114,10 +114,15 @@ def solver(method: Any = "auto") -> Callable[[clqr.Problem], clqr.Solution]:
     return jax.jit(lambda problem: clqr.solve(problem, method=method, throw=False))
 
 
+def agrees(solution: clqr.Solution, run: Run) -> bool:
+    """Whether a peer has found the same trajectory."""
+    z = np.append(np.hstack([solution.x[:-1], solution.u]), solution.x[-1])
+    return bool(solution.ok and np.abs(z - run.z).max() <= 1e-4)
+
+
 def check_agreement(solution: clqr.Solution, run: Run) -> None:
     """Refuse to report the time of an answer that the peer does not share."""
-    z = np.append(np.hstack([solution.x[:-1], solution.u]), solution.x[-1])
-    if not solution.ok or np.abs(z - run.z).max() > 1e-4:
+    if not agrees(solution, run):
         raise RuntimeError(f"clqr_jax and its peer disagree: {solution}")
 
 

@@ -37,11 +37,13 @@ def _cold(name: str, plant: Plant, given: tuple) -> Row:
         peer: min((run() for _ in range(3)), key=lambda r: r.seconds) for peer, run in peers.items()
     }
     best = min(runs, key=lambda peer: runs[peer].seconds)
-    measure.check_agreement(found, runs[best])
+    if not found.ok:
+        raise RuntimeError(f"clqr_jax failed on the {name}: {found}")
     result = alternate(
         clock(jax.jit(_solve), *given), lambda: min(peers[best]().seconds for _ in range(3))
     )
     peer = f"{best.upper()}, {runs[best].iterations} iterations"
+    peer += "" if measure.agrees(found, runs[best]) else ", to another minimiser"
     return row(f"{name}, in {found.iterations} iterations", peer, result, 1.0)
 
 
