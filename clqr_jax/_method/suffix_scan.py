@@ -62,8 +62,6 @@ def successor_domains(system: System, tolerances: RankTolerances) -> Float[Array
     """Return the H after each slot at logarithmic depth, with no scan if no state is restricted."""
     stages, H_last = system.stages, system.last_domain
     unrestricted = jnp.zeros((system.plan.slots, *H_last.shape), H_last.dtype)
-    if len(H_last) == 0:
-        return unrestricted
 
     def restricts(rows: Array) -> Array:
         return jnp.any(orthonormalise(rows, stages.n, tolerances.pivot, stages.m).role >= 0)
