@@ -241,6 +241,8 @@ def horizon():
 def sums_across_devices():
     """A product adds along split states, even if tracing cannot see that they are."""
     split, values = NamedSharding(mesh_of(), SPLIT), np.arange(8.0)
+    parts = jax.device_put(values, split)
+    assert jax.jit(mul)(parts, parts) == values @ values
     assert jax.jit(mul, in_shardings=split)(values, values) == values @ values
 
 
