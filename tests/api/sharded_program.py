@@ -1,5 +1,6 @@
 """Run by test_sharding.py on 4 simulated devices: `python sharded_program.py CASE [ARGUMENTS]`."""
 
+import functools
 import re
 import sys
 
@@ -172,16 +173,17 @@ def lean_solve(p, **options):
     return clqr.solve(p, rescue=False, **options)
 
 
+def clipped_control(x0, **options):
+    """The minimiser of u² + (x0 + u)² is -x0 / 2, and |u| is at most 1."""
+    p = clqr.Problem(A=1, B=1, R=1, Q_N=1, x0=x0, horizon=1, u_bounds=(-1, 1))
+    return lean_solve(p, **options).u[0, 0]
+
+
 def one_of_two_axes():
     """A batch with bounds, under `shard_map` over one mesh axis and `jit` over the other."""
     mesh = jax.make_mesh((2, 2), ("outer", "inner"), axis_types=(AxisType.Auto,) * 2)
     starts = np.linspace(-3, 3, 8)
-
-    def control(x0):  # The minimiser of u² + (x0 + u)² is -x0 / 2.
-        p = clqr.Problem(A=1, B=1, R=1, Q_N=1, x0=x0, horizon=1, u_bounds=(-1, 1))
-        return lean_solve(p).u[0, 0]
-
-    both, outer = jax.vmap(jax.value_and_grad(control)), P("outer")
+    both, outer = jax.vmap(jax.value_and_grad(clipped_control)), P("outer")
     local = jax.shard_map(both, mesh=mesh, in_specs=outer, out_specs=outer, axis_names={"outer"})
     run, split = jax.jit(local), NamedSharding(mesh, P(("outer", "inner")))
     expected = np.clip(-starts / 2, -1, 1), np.where(abs(starts) < 2, -0.5, 0)
@@ -193,11 +195,7 @@ def one_of_two_axes():
 def each_device_alone():
     """Under `shard_map`, and on one device of several, a batch is a loop over its members."""
     mesh, starts = mesh_of(AxisType.Explicit), np.linspace(-3, 3, 8)
-
-    def control(x0):  # The minimiser of u² + (x0 + u)² is -x0 / 2.
-        p = clqr.Problem(A=1, B=1, R=1, Q_N=1, x0=x0, horizon=1, u_bounds=(-1, 1))
-        return lean_solve(p, throw=False).u[0, 0]
-
+    control = functools.partial(clipped_control, throw=False)
     local = jax.jit(jax.shard_map(jax.vmap(control), mesh=mesh, in_specs=SPLIT, out_specs=SPLIT))
     split = jax.device_put(starts, NamedSharding(mesh, SPLIT))
     assert_close(local(split), np.clip(-starts / 2, -1, 1))
