@@ -10,7 +10,7 @@ import clqr_jax as clqr
 
 from . import measure
 from .measure import Clock, Comparison, Row, alternate, clock, row
-from .nonlinear_peers import PEERS, cost, runner
+from .nonlinear_peers import PEERS, runner
 from .plants import CART_POLE, PLANTS, Plant
 
 _STEPS = 50
@@ -44,7 +44,7 @@ def _cold(name: str, plant: Plant, given: tuple) -> Row:
     )
     peer = f"{best.upper()}, {runs[best].iterations} iterations"
     if not measure.agrees(found, runs[best]):
-        peer += f", ending at {cost(plant, runs[best]) / found.objective:.2f} times our cost"
+        peer += f", ending at {runs[best].objective / found.objective:.2f} times our cost"
     return row(f"{name}, in {found.iterations} iterations", peer, result, 1.0)
 
 

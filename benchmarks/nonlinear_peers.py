@@ -22,22 +22,15 @@ def _successor(plant: Plant, x: Any, u: Any) -> Any:
     return x + dt * (slopes[1] + 2 * slopes[2] + 2 * slopes[3] + slopes[4]) / 6
 
 
-def cost(plant: Plant, run: Run) -> float:
-    """Return the objective at which a run has ended."""
-    n = len(plant.start)
-    controls = run.z[:-n].reshape(plant.horizon, -1)[:, n:]
-    return float(np.sum(controls**2 @ plant.weights))
-
-
 def runner(plant: Plant, peer: str) -> Callable[[], Run]:
     """Return a function that solves from the plant's guess, with the exact Hessian, to 1e-8."""
     N, n, m = plant.horizon, len(plant.start), len(plant.weights)
     states = [casadi.SX.sym(f"x{i}", n) for i in range(N + 1)]
     controls = [casadi.SX.sym(f"u{i}", m) for i in range(N)]
-    total, unknowns, rows = casadi.SX(0), [], []  # Each row goes with its lower bound.
+    cost, unknowns, rows = casadi.SX(0), [], []  # Each row goes with its lower bound.
     for i, (x, u, following) in enumerate(zip(states, controls, states[1:], strict=False)):
         unknowns += [x, u]
-        total += casadi.dot(plant.weights, u**2)
+        cost += casadi.dot(plant.weights, u**2)
         rows += [(following - _successor(plant, x, u), 0.0)] + [(x - plant.start, 0.0)] * (i == 0)
         if plant.inequality is not None:
             rows.append((casadi.vertcat(*plant.inequality(casadi, x, u, plant.parameter)), -np.inf))
@@ -48,7 +41,7 @@ def runner(plant: Plant, peer: str) -> Callable[[], Run]:
     options[peer] = {"tol": 1e-8, "print_level": 0} | ({"sb": "yes"} if peer == "ipopt" else {})
     options |= {"structure_detection": "auto"} if peer == "fatrop" else {}
     z = casadi.vertcat(*unknowns, states[-1])
-    program = {"x": z, "f": total, "g": casadi.vertcat(*(values for values, _ in rows))}
+    program = {"x": z, "f": cost, "g": casadi.vertcat(*(values for values, _ in rows))}
     solver = casadi.nlpsol("solver", peer, program, options)
     limits = np.tile(np.append(plant.x_limit, plant.u_limit), N + 1)[:-m]
     line, no_controls = plant.guess
@@ -58,6 +51,7 @@ def runner(plant: Plant, peer: str) -> Callable[[], Run]:
         start = time.perf_counter()
         found = solver(x0=guess, lbx=-limits, ubx=limits, lbg=lower, ubg=0)
         seconds = time.perf_counter() - start if solver.stats()["success"] else np.inf
-        return Run(seconds, found["x"].full().ravel(), 0, solver.stats()["iter_count"])
+        iterations = solver.stats()["iter_count"]
+        return Run(seconds, found["x"].full().ravel(), 0, iterations, float(found["f"]))
 
     return run

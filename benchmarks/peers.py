@@ -75,6 +75,7 @@ class Run(NamedTuple):
     z: np.ndarray
     residual: float
     iterations: int = 0
+    objective: float = np.nan  # where the peer reports it
 
 
 def run_piqp(qp: SparseQP, back_end: str = BACK_ENDS[0]) -> Run:
