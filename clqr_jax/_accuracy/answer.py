@@ -1,7 +1,6 @@
 """A whole solve: from a problem, or a derivative's right-hand side, to checked unknowns."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ from .._model.tolerances import RankTolerances, Real
 from .checked_solve import Outcome, solve_checked
 from .factorization import Factorization, factorize, reuse
 from .scaling import RightHandSide, Scaled, scale_data
-from .verdict import Request
+from .verdict import NO_RESIDUAL, Request
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +38,7 @@ class Options:
     tol: Real
     rescue: bool = static_field()
     unique: bool = static_field()  # whether a minimiser must be the only one
+    keep_failed: bool = static_field(False)  # whether a failure returns its best point
 
 
 class Postponed(NamedTuple):
@@ -70,13 +70,14 @@ class Report(NamedTuple):
     failed_stage: Index
     is_unique: Flag
     solver: Index
+    has_point: Flag  # whether z is a point that the solver reached, and not just zeros
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def report(scaled: Scaled, rhs: RightHandSide, outcome: Outcome, unique: bool) -> Report:
-    """Undo the scaling. A failure leaves zeros or the last iterate, and overflow is a failure."""
+@jax.jit
+def report(scaled: Scaled, rhs: RightHandSide, outcome: Outcome, options: Options) -> Report:
+    """Undo the scaling. A failure leaves zeros unless its point is kept. Overflow is a failure."""
     verdict, nowhere = outcome.verdict, jnp.int32(-1)
-    accepted = verdict.is_solved if unique else verdict.has_minimiser
+    accepted = verdict.is_solved if options.unique else verdict.has_minimiser
     z, b = outcome.z, rhs.table(scaled.system.stages.d)
     cost = unscale(objective(scaled.system, b, z), 2 * rhs.beta)
     finite = is_finite(peak(log(z) + jnp.maximum(scaled.D + rhs.beta, 0)), z.dtype)
@@ -86,9 +87,15 @@ def report(scaled: Scaled, rhs: RightHandSide, outcome: Outcome, unique: bool) -
         (accepted, (Status.INACCURATE.code, nowhere)),
         otherwise=(verdict.status, stage_of(verdict.slot)),
     )
-    kept = finite & (accepted | (status == Status.ITERATION_LIMIT))
+    wanted = (
+        status != Status.NOT_FINITE if options.keep_failed else status == Status.ITERATION_LIMIT
+    )
+    kept = finite & (accepted | wanted & jnp.isfinite(cost))
+    # The scaled equations leave out a row that reads 0 = γ, which every point misses in full.
+    unmeasured = (status == Status.NOT_FINITE) | wanted & ~kept | (rhs.flaws.contradictory >= 0)
+    residual = jnp.where(unmeasured & ~accepted, NO_RESIDUAL, verdict.residual)
     z, cost, is_unique = jnp.where(kept, z, 0), jnp.where(kept, cost, 0), verdict.is_solved & finite
-    return Report(z, cost, status, verdict.residual, stage, is_unique, verdict.solver)
+    return Report(z, cost, status, residual, stage, is_unique, verdict.solver, kept)
 
 
 def as_solution(found: Report, sizes: Sizes, options: Options) -> Solution:
@@ -105,7 +112,8 @@ _as_solution = jax.jit(as_solution)
 def _solve(f: Factorization | Postponed, data: Data, request: Request, options: Options) -> Report:
     f = f.compute() if isinstance(f, Postponed) else f
     rhs = scale_data(f.scaled, data)
-    return report(f.scaled, rhs, solve_checked(f, rhs, request, options.rescue), options.unique)
+    outcome = solve_checked(f, rhs, request, options.rescue, keep_best=options.keep_failed)
+    return report(f.scaled, rhs, outcome, options)
 
 
 class _Given(NamedTuple):
@@ -189,7 +197,8 @@ def solve_derivative(solved: Solved, rhs: Variables, sizes: Sizes) -> tuple[Vari
     def solve(f: Factorization | Postponed) -> tuple[None, tuple]:
         data = _as_data(rhs, sizes, f.plan)
         request = Request(options.tol, needed, derivative=np.True_, first_solver=solved.solver)
-        found = f.plan.call(_solve, f, data, request, dataclasses.replace(options, unique=True))
+        strict = dataclasses.replace(options, unique=True, keep_failed=False)
+        found = f.plan.call(_solve, f, data, request, strict)
         return None, _as_derivative(found, needed, solved.solution, rhs, sizes)
 
     return with_variant(solve, solved.factorization)[1]

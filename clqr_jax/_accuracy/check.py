@@ -24,6 +24,7 @@ class Equations(NamedTuple):
     scaled: Scaled
     b: Table
     tol: Real
+    b_terms: Table | None = None  # if b is a sum, the magnitudes of its terms
 
     @property
     def system(self) -> System:
@@ -73,13 +74,14 @@ def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag
     floor *= limits.negligible / limits.rounding
     rounding_share = limits.rounding / jnp.maximum(equations.tol, limits.rounding)
 
-    def at_stage(entry: tuple[Stage, Array, Window, Row]) -> _Worst:
-        stage, previous, window, b = entry
+    def at_stage(entry: tuple[Stage, Array, Window, Row, Row | None]) -> _Worst:
+        stage, previous, window, b, b_terms = entry
         forming = mul(jnp.abs(Stage(previous, n).dynamics), jnp.abs(window.before[:d]))
         size = jnp.abs(window.own) + floor + jnp.pad(rounding_share * forming, (m, len(b) - d))
         size, coupling = computed_once(size), window.coupling(stage, system.plan)
         magnitudes = Stage(jnp.abs(stage.columns), n)
-        terms = product(magnitudes, size) + jnp.abs(b) + jnp.abs(coupling)
+        terms = product(magnitudes, size) + jnp.abs(b if b_terms is None else b_terms)
+        terms += jnp.abs(coupling)
         terms += Window(window.slot, floor, floor, floor).coupling(stage, system.plan)
         if penalised is not None:
             at_largest = mul(magnitudes.constraints, jnp.minimum(peaks[:d], limits.huge))
@@ -88,8 +90,15 @@ def _backward_errors(equations: Equations, z: Table, peaks: Row, penalised: Flag
         backward, mark = ratio(residual, terms), (window.slot + 1).astype(z.dtype)
         return _Worst(residual, backward, jnp.where(backward > equations.tol, mark, 0))
 
-    stages = system.stages, Shifted(system.stages.columns, -1), Window.over(z), equations.b
-    return system.plan.maxima(at_stage, stages, like=_Worst(peaks, peaks, peaks))
+    stages = system.stages, Shifted(system.stages.columns, -1), Window.over(z)
+    data = equations.b, equations.b_terms
+    return system.plan.maxima(at_stage, (*stages, *data), like=_Worst(peaks, peaks, peaks))
+
+
+def residual_of(equations: Equations, z: Table) -> tuple[Real, Real]:
+    """Return the backward error of any z, and its largest miss of a constraint."""
+    worst = _backward_errors(equations, z, most(z, 0), penalised=None)
+    return largest(worst.backward), largest(worst.residual[equations.system.stages.d :])
 
 
 def _among_significant(errors: Float[Array, " d"], sizes: Float[Array, " d"]) -> tuple[Real, Real]:

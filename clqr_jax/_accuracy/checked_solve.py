@@ -5,6 +5,7 @@ elimination, and then the rescue, which penalises the rows, at several weights. 
 refined, examined and judged.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from .._backend.dispatch import first_that_suffices
 from .._method.substitution import substitute
 from .._model.kkt import System, Table, extended_residual
 from . import conditioning, refinement, regularised, verdict
+from .best_point import reached
 from .check import Equations
 from .conditioning import Examination
 from .factorization import Factorization
@@ -123,7 +125,18 @@ def _refine_and_examine(
 
 
 @jax.jit
-def _with_rescue(given: _Given, first: Refinement, so_far: Verdict) -> Outcome:
+def _keeping_best(given: _Given, earlier: Table, now: Outcome) -> Outcome:
+    """Unless there is a minimiser, keep the better of two points, with its residual."""
+
+    def better() -> Outcome:
+        best = reached(given.equations, earlier).or_better(reached(given.equations, now.z))
+        return Outcome(best.z, now.verdict._replace(residual=best.residual))
+
+    return when(~now.verdict.has_minimiser, better, now)
+
+
+@functools.partial(jax.jit, static_argnames="keep_best")
+def _with_rescue(given: _Given, first: Refinement, so_far: Verdict, keep_best: bool) -> Outcome:
     def try_next_solver(was: Outcome) -> Outcome:
         guess = jnp.zeros_like(first.z) if given.guess is None else given.guess
         start = select(was.verdict.solver == ELIMINATION, first, refinement.from_guess(guess))
@@ -135,17 +148,24 @@ def _with_rescue(given: _Given, first: Refinement, so_far: Verdict) -> Outcome:
         now = given.judged(was.verdict, refined)
         now = select(now.final, now, verdict.judge(now, found, given.request))
         keeps_minimiser = was.verdict.has_minimiser & ~now.is_solved
-        return Outcome(jnp.where(keeps_minimiser, was.z, refined.z), now)
+        outcome = Outcome(jnp.where(keeps_minimiser, was.z, refined.z), now)
+        return _keeping_best(given, was.z, outcome) if keep_best else outcome
 
     return iterate(try_next_solver, Outcome(first.z, so_far), lambda now: now.verdict.final)
 
 
 def solve_checked(
-    f: Factorization, rhs: RightHandSide, request: Request, rescue: bool, guess: Table | None = None
+    f: Factorization,
+    rhs: RightHandSide,
+    request: Request,
+    rescue: bool,
+    guess: Table | None = None,
+    keep_best: bool = False,
 ) -> Outcome:
     """Solve K z + b = 0. What the equations leave open stays near the `guess`.
 
-    Without `rescue`, only elimination and its refinement are compiled.
+    Without `rescue`, only elimination and its refinement are compiled. With `keep_best`, a failure
+    leaves the best point of any solver, and not the last.
     """
     given = _Given(f, rhs, request, guess)
     first, so_far = _first_answer(given)
@@ -153,6 +173,7 @@ def solve_checked(
     programs: list = [
         lambda *_: Outcome(first.z, so_far),
         _without_rescue,
-        *[_with_rescue] * rescue,
+        *[functools.partial(_with_rescue, keep_best=keep_best)] * rescue,
     ]
-    return first_that_suffices(programs, lambda end: bool(end.verdict.final), given, first, so_far)
+    end = first_that_suffices(programs, lambda end: bool(end.verdict.final), given, first, so_far)
+    return _keeping_best(given, first.z, end) if keep_best else end

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._backend.sharding import partitioned_by_compiler
 from .._model.assembly import of_one_dtype
-from .._model.bounds import Limits
 from .._model.lagrangian import Variables, bound_table, bounded_values, kkt_equations
 from .._model.missing import without_infinities
 from .._model.nonlinear_problem import NonlinearProblem
@@ -73,16 +71,6 @@ def kkt_residual(
     return _evaluate(problem, read_unknowns(problem, x, u, multipliers))
 
 
-def _multiplier_at(limits: Limits, shifted: Array) -> Array:
-    """Return the multiplier ν that belongs to the value `shifted - ν`."""
-    beyond = jnp.maximum(jnp.stack([shifted - limits.upper, limits.lower - shifted]), 0)
-    if limits.linear is not None and limits.quadratic is not None:
-        linear, quadratic = limits.linear[None], limits.quadratic[None]
-        paid = (jnp.where(linear < np.inf, linear, 0) + quadratic * beyond) / (1 + quadratic)
-        beyond = jnp.where(beyond > linear, paid, beyond)
-    return beyond[0] - beyond[1]
-
-
 @jax.jit
 @partitioned_by_compiler
 def _evaluate(problem: Problem, z: Variables) -> KKTResidual | BoundedKKTResidual:
@@ -100,7 +88,7 @@ def _evaluate(problem: Problem, z: Variables) -> KKTResidual | BoundedKKTResidua
     nu = bound_table(z.multipliers, layout)
     values, pull_back = jax.vjp(functools.partial(bounded_values, problem), z.x, z.u)
     on_x, on_u = pull_back(nu)
-    misses = nu - _multiplier_at(limits_of(problem, layout), values + nu)
+    misses = nu - limits_of(problem, layout).multiplier_at(values + nu)
     return BoundedKKTResidual(
         *constraints, x + on_x, u + on_u, **layout.groups(misses, problem.horizon)
     )

@@ -57,6 +57,7 @@ def solve(
     max_iter: int | Array | None = None,
     smoothing: float | Float[Array, ""] = 0.0,
     unique: bool = True,
+    keep_failed: bool = False,
     guess: tuple[Any, Any] | None = None,
     hessian: Hessian = "exact",
     verbose: bool = False,
@@ -86,6 +87,9 @@ def solve(
             `-κ log(distance to it)`, in values and in derivatives.
         unique: False accepts any minimiser where there are many. `Solution.unique` then tells
             whether it is the only one; if not, only the objective has a derivative.
+        keep_failed: With `throw=False`, a failed solve returns the best finite point that it
+            reached instead of zeros: the least violation, and then the least cost. Its status
+            stays, its derivatives stay zero, and `residual` is that point's.
         guess: For a nonlinear problem, states and controls (x, u), each one vector or a stack.
             They need not be feasible. The default is `x0` at every stage, with zero controls.
         hessian: "gauss-newton" iterates on a nonlinear problem without second derivatives of its
@@ -117,7 +121,8 @@ def solve(
 
     plan = choose_plan(fixed, method, in_any_context=nonlinear)
     tolerances = RankTolerances.read(rank_tol, dtype)
-    options = Options(tolerances, acceptance(tol, dtype, bounded), bool(rescue), bool(unique))
+    flags = bool(rescue), bool(unique), bool(keep_failed) and not throw
+    options = Options(tolerances, acceptance(tol, dtype, bounded), *flags)
     watched = lifted if is_traced(fixed) else None  # A derivative of it may be taken later.
     if functions is not None:
         first = first_guess(stated, guess, warm, None if warm_start is None else warm_start.status)

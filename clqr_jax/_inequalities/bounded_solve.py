@@ -30,6 +30,7 @@ from .newton import Point
 from .polish import Candidate, on_active_set
 from .program import Program, Rows, prepare
 from .search import search
+from .unfinished import violated_soft_bounds
 
 
 class Controls(NamedTuple):
@@ -74,6 +75,7 @@ class _Found(NamedTuple):
     active: ActiveSet
     centre: Point | None  # of the barrier's model, if there is one
     iterations: Index
+    paying: Activity  # the activities whose penalties the objective includes
 
 
 def _program(given: Arranged, options: Options, smoothing: Real | None) -> Program:
@@ -100,7 +102,7 @@ def _solve(inputs: tuple[Arranged, Options, Controls]) -> tuple[Factorization, _
         warm = warm._replace(z=jnp.where(jnp.abs(z) < precision(z.dtype).huge ** 2, z, 0))
 
     end = search(program, options, warm, controls.max_iter)
-    found = report(program.scaled, rhs, end.answer.outcome, options.unique)
+    found = report(program.scaled, rhs, end.answer.outcome, options)
     ok, distances = found.status == Status.SOLVED, None
     if bounds.smoothing is not None:
         units = jnp.stack([rhs.beta - D[:, program.b.shape[1] :]] * 2)
@@ -108,7 +110,11 @@ def _solve(inputs: tuple[Arranged, Options, Controls]) -> tuple[Factorization, _
         distances = jnp.where(ok & bounds.has_barrier, distances, 0)
     active = ActiveSet(jnp.where(ok, end.answer.activity, INACTIVE), controls.smoothing, distances)
     centre = None if bounds.smoothing is None else end.path.point
-    return end.polished.factorization, _Found(found, active, centre, end.iterations)
+    paying = active.activity
+    if bounds.limits.linear is not None:
+        violated = violated_soft_bounds(program, end.answer.outcome.z)
+        paying = jnp.where(found.has_point & ~ok, violated, paying)
+    return end.polished.factorization, _Found(found, active, centre, end.iterations, paying)
 
 
 def onto_bounds(
@@ -135,7 +141,8 @@ def onto_bounds(
 def _present(problem: Problem, found: _Found, options: Options) -> Solution:
     s = as_solution(found.report, Sizes.of(problem), options)
     x, u = onto_bounds(problem, s.x, s.u, found.active.activity, s.ok)
-    objective = s.objective + bound_cost(problem, found.active, bounded_values(problem, s.x, s.u))
+    paying = found.active._replace(activity=found.paying)
+    objective = s.objective + bound_cost(problem, paying, bounded_values(problem, s.x, s.u))
     return dataclasses.replace(s, x=x, u=u, objective=objective, _iterations=found.iterations)
 
 

@@ -50,6 +50,11 @@ class Point(NamedTuple):
         """One for each value: positive at its upper bound, and negative at its lower one."""
         return self.nu[0] - self.nu[1]
 
+    @property
+    def unknowns(self) -> Table:
+        """The table z, with further columns for the `multipliers`."""
+        return jnp.hstack([self.z, self.multipliers])
+
     def moved(self, step: "Point", length: Real | float) -> "Point":
         """Take a step."""
         return jax.tree.map(lambda a, b: a + length * b, self, step)

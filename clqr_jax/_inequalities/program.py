@@ -163,10 +163,14 @@ class Program(NamedTuple):
             return z[:, self.rows.start : self.rows.stop]
         return self.system.plan.map(lambda entry: entry[0].values(entry[1][:d]), (self.rows, z))
 
+    @property
+    def magnitudes(self) -> "Program":
+        """The same with the magnitudes of the bounds' rows, to size the terms of their sums."""
+        return self._replace(rows=dataclasses.replace(self.rows, G=jnp.abs(self.rows.G)))
+
     def value_terms(self, z: Table) -> Entries:
         """Return the sum of the magnitudes of each value's terms."""
-        rows = dataclasses.replace(self.rows, G=jnp.abs(self.rows.G))
-        return self._replace(rows=rows).values(jnp.abs(z))
+        return self.magnitudes.values(jnp.abs(z))
 
     def with_slope(self, b: Table, multipliers: Entries) -> Table:
         """Add what multipliers of the bounds contribute to the stationarity equations."""

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._accuracy.answer import Options
+from .._accuracy.best_point import Reached
 from .._accuracy.checked_solve import Outcome
 from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE, NO_RESIDUAL, Request, Verdict, on_data
 from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
@@ -27,6 +28,7 @@ from .interior_point import Goal, Path, Start
 from .polish import Candidate, Polish, Task, polish, unsolved
 from .program import Program, Sides
 from .review import admissible
+from .unfinished import reached
 
 GUESS, DIAGNOSIS, PATH, PHASE_ONE = map(np.int32, range(4))  # what a step of the search tries
 
@@ -90,6 +92,7 @@ class Search(NamedTuple):
     strictly_convex: Flag  # on the equalities alone
     revisions: Index
     done: Flag
+    best: Reached | None  # of all runs and candidates, if a failure is to keep that
 
     @property
     def iterations(self) -> Index:
@@ -206,7 +209,7 @@ def _step(
     done = (verdict.final | schedule.is_exhausted(options.rescue)) & ~schedule.phase_one_due
 
     # Keep the earlier answer if it says more.
-    last_iterate = jnp.hstack([path.point.z, path.point.multipliers])
+    last_iterate = path.point.unknowns
     outcome = Outcome(jnp.where(found.is_optimal, found.review.z, last_iterate), verdict)
     undecided = ~verdict.final | (verdict.status == Status.ITERATION_LIMIT) & (not options.unique)
     had_minimiser = was.answer.outcome.verdict.has_minimiser & ~found.is_optimal & undecided
@@ -214,7 +217,26 @@ def _step(
     answer = Answer(found.review.activity, path.point.s, outcome)
     answer = select(had_minimiser | cost_is_to_blame, was.answer, answer)
     revisions = was.revisions + jnp.maximum(found.solves - 1, 0)
-    return Search(schedule, path, found, answer, strictly, revisions, done)
+    best = was.best
+    if best is not None:
+        for z in last_iterate, found.review.z:
+            best = best.or_better(reached(program, z, options.tol))
+    return Search(schedule, path, found, answer, strictly, revisions, done, best)
+
+
+def _with_its_point(program: Program, options: Options, end: Search) -> Outcome:
+    """Give a failure the point that it is to return, and that point's residual."""
+    outcome = end.answer.outcome
+    z, verdict = outcome
+    if end.best is not None:
+        best = Outcome(end.best.z, verdict._replace(residual=end.best.residual))
+        return select(verdict.has_minimiser, outcome, best)
+    residual = when(
+        verdict.status == Status.ITERATION_LIMIT,
+        lambda: reached(program, z, options.tol).residual,
+        verdict.residual,
+    )
+    return Outcome(z, verdict._replace(residual=residual))
 
 
 def _first_guess(program: Program, start: Start, warm: Candidate | None) -> tuple[Candidate, Flag]:
@@ -243,12 +265,14 @@ def search(program: Program, options: Options, warm: Candidate | None, max_iter:
     verdict = on_data(program.rhs.flaws, start.is_convex, Request(options.tol))
     polished = unsolved(program, options, _task(options, schedule.source, path, schedule, max_iter))
     answer = Answer(guess.activity, path.point.s, Outcome(guess.z, verdict))
+    best = reached(program, start.point.unknowns, options.tol) if options.keep_failed else None
+    strictly = start.is_strictly_convex
     end = iterate(
         lambda was: _step(program, options, start, guess, max_iter, was),
-        Search(schedule, path, polished, answer, start.is_strictly_convex, zero, verdict.final),
+        Search(schedule, path, polished, answer, strictly, zero, verdict.final, best),
         lambda now: now.done,
     )
-    z, verdict = end.answer.outcome
+    z, verdict = _with_its_point(program, options, end)
     precedes = (verdict.status == Status.NOT_FINITE) | (verdict.status == Status.INFEASIBLE)
     slot = program.negative_penalty
     concave = verdict._replace(status=Status.NOT_CONVEX.code, slot=slot, has_minimiser=no)

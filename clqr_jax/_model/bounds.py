@@ -185,6 +185,15 @@ class Limits(NamedTuple):
             return jnp.zeros(self.lower.shape, bool)
         return (self.linear == 0) & (self.quadratic == 0)
 
+    def multiplier_at(self, shifted: Entries) -> Entries:
+        """Return the multiplier ν that belongs to the value `shifted - ν`."""
+        beyond = jnp.maximum(jnp.stack([shifted - self.upper, self.lower - shifted]), 0)
+        if self.linear is not None and self.quadratic is not None:
+            linear, quadratic = self.linear[None], self.quadratic[None]
+            paid = (jnp.where(linear < np.inf, linear, 0) + quadratic * beyond) / (1 + quadratic)
+            beyond = jnp.where(beyond > linear, paid, beyond)
+        return beyond[0] - beyond[1]
+
     @classmethod
     def of(
         cls, groups: list[Bounds | None], layout: Layout, N: int, start: bool, dtype: np.dtype
