@@ -150,9 +150,10 @@ class Problem(eqx.Module):
     def replace(self, **fields: Any) -> "Problem":
         """Return a copy with other values for some fields or for `horizon`.
 
-        `None` clears a field, and bounds take their matrices along. A stack of N+1 replaces the
-        terminal field too. Where the number of rows changes, the fields of those rows that are
-        zero follow.
+        `None` clears a field. Bounds take their matrices along, and the matrices of rows their
+        offset. A stack of N+1 replaces the terminal field too. Where the number of rows changes,
+        the other fields of those rows must be zero, and follow. Under `jit` that cannot raise, so
+        one that is not zero becomes NaN, and the problem is `NOT_FINITE`.
         """
         for name in fields:
             if name not in FIELDS and name != "horizon":
@@ -164,14 +165,20 @@ class Problem(eqx.Module):
         given = {k: as_array(k, v).shape for k, v in fields.items() if k in AXES and v is not None}
         for name, matrices in ("g_bounds", ("G_x", "G_u")), ("g_N_bounds", ("G_N",)):
             kept |= {matrix: None for matrix in matrices if name in cleared and matrix in kept}
+        for *matrices, offset in ROW_GROUPS.values():
+            if cleared.issuperset(matrices) and offset in kept:
+                kept[offset] = None
         for name, shape in given.items():
             if f"{name}_N" in kept and len(shape) > len(AXES[name]) and shape[0] - 1 == horizon:
                 kept[f"{name}_N"] = None
                 cleared.add(f"{name}_N")
         for axis, group in ROW_GROUPS.items():
-            counts = {given[name][-2:-1] for name in group[:-1] if name in given}
-            if cleared.intersection(group[:-1]) or counts - {(_sizes(self)[axis],)}:
-                kept |= {name: None for name in group if name in kept and _is_zero(kept[name])}
+            sources = [*group[:-1], *["E"] * (axis == "s_N" and "E_N" in cleared - set(fields))]
+            counts = {_row_count(given[name]) for name in sources if name in given}
+            changed = counts - {_sizes(self)[axis]}
+            if changed or cleared.intersection(group[:-1]):
+                rows = changed.pop() if changed else None
+                kept |= {k: _following(k, kept[k], rows) for k in group if k in kept}
         if "q_N" in cleared and "q" in given and "Q_N" in kept and _is_zero(kept["Q_N"]):
             kept["Q_N"] = None  # It was left out before, and a `q` of N+1 may now call for it.
         new = Problem(**kept, **fields, horizon=horizon)
@@ -291,6 +298,21 @@ def _is_zero(array: Array | None) -> bool:
     if array is None or array.size == 0:
         return True
     return not isinstance(array, jax.core.Tracer) and not np.any(np.asarray(array))
+
+
+def _row_count(shape: tuple[int, ...]) -> int:
+    """Return the number of rows of a matrix as it was given, shorthands included."""
+    return shape[-2] if len(shape) > 1 else int(shape != (0,))
+
+
+def _following(name: str, old: Array | None, rows: int | None) -> Array | None:
+    """Return what becomes of a field whose rows lose a matrix, or change in number to `rows`."""
+    if old is None or _is_zero(old):
+        return None
+    if rows is None or not isinstance(old, jax.core.Tracer):
+        return old  # If it does not fit, the constructor names it.
+    columns = old.shape[-1:] if len(AXES[name]) == 2 else ()
+    return jnp.full((rows, *columns), jnp.where(jnp.any(old != 0), np.nan, 0), old.dtype)
 
 
 def _sizes(problem: Problem) -> dict[str, int]:

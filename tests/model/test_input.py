@@ -139,6 +139,32 @@ def test_limits_are_checked_before_allocating():
     assert peak < 10**6
 
 
+@pytest.mark.parametrize(
+    ("before", "change"),
+    [
+        ({"E_N": np.eye(2)}, {"E_N": None}),
+        ({"E_N": np.eye(2), "e_N": [1, 2]}, {"E_N": None}),
+        ({"E_N": np.eye(2)}, {"E_N": ROW}),
+        ({"E_N": np.eye(2)}, {"E": np.ones((6, 1, 2))}),
+        ({"E": ROW, "e": np.zeros((5, 1))}, {"E": np.eye(2)}),
+        ({"C": ROW}, {"C": np.eye(2)}),
+        ({"C": np.eye(2)}, {"C": None, "D": [[1]]}),
+        ({"C": ROW, "d": [1]}, {"C": None, "D": None}),
+    ],
+)
+def test_replace_changes_rows_under_jit_too(before, change):
+    def replaced(problem):
+        return problem.replace(**change)
+
+    for transform in replaced, jax.jit(replaced):
+        chex.assert_trees_all_equal(transform(build(**before)), build(**change))
+
+
+def test_replace_under_jit_never_drops_an_offset_silently():
+    changed = jax.jit(lambda p: p.replace(E_N=ROW))(build(E_N=np.eye(2), e_N=[0, 1]))
+    assert changed.e_N.shape == (1,) and np.isnan(changed.e_N).all()
+
+
 def test_replace():
     original = build(E_N=np.eye(2))
     chex.assert_trees_all_equal(original.replace(E_N=ROW, horizon=9), build(E_N=ROW, horizon=9))
