@@ -3,8 +3,9 @@
 A guess goes first, if there is one. Then the interior-point method runs to ever smaller gaps, and
 after that once more with the rescue's linear solver; each run gives a candidate. Two steps only
 look for the cause of a failure. The diagnosis solves without any bound, when the cost may not be
-convex or a candidate cannot be solved. Phase one looks for a proof of infeasibility, with a unit
-cost, before the real cost is blamed.
+convex or a candidate cannot be solved. Phase one asks whether the program is feasible, before its
+cost is blamed. It takes a unit cost, and has two halves, since the interior-point method takes the
+equalities for granted: a run with the bounds, and a checked solve of the equalities alone.
 """
 
 import dataclasses
@@ -100,6 +101,11 @@ class Search(NamedTuple):
         return self.path.iterations + self.revisions
 
 
+def _omits_bounds(source: Index) -> Flag:
+    """Whether a step's candidate is the empty set."""
+    return (source == DIAGNOSIS) | (source == PHASE_ONE)
+
+
 def judge(
     source: Index, ending: Index, candidate: Activity, found: Polish, convex: Flag, strictly: Flag
 ) -> Verdict:
@@ -109,39 +115,50 @@ def judge(
     `ending` is that of the interior-point method, and the flags are for the equalities alone.
     """
     own, review, from_path = found.verdict, found.review, source == PATH
+    is_optimal = found.is_optimal & (source != PHASE_ONE)  # That has another cost.
     # A bound without force may not pin the solution down. But where there are many minimisers, the
     # interior-point method ends between them, so it finds no such bound active.
     doubtful = review.without_force & ~(
         from_path & (ending == ip.CONVERGED) & (candidate != INACTIVE)
     )
-    is_unique = found.is_optimal & own.is_solved & (strictly | ~jnp.any(doubtful))
+    is_unique = is_optimal & own.is_solved & (strictly | ~jnp.any(doubtful))
     # A flat direction with room to move gives more minimisers, if it has no slope at all.
     has_no_slope = own.residual <= precision(own.residual.dtype).last_bits
     has_room = (own.status == Status.SINGULAR) & ~review.touches
-    is_one_of_many = from_path & found.is_optimal & has_room & has_no_slope & ~strictly
+    is_one_of_many = from_path & is_optimal & has_room & has_no_slope & ~strictly
     fails_without_bounds = (source == DIAGNOSIS) & (
-        (own.status == Status.INFEASIBLE)
-        | (own.status == Status.NOT_CONVEX)
-        | (own.status == Status.INACCURATE) & ~convex
+        (own.status == Status.NOT_CONVEX) | (own.status == Status.INACCURATE) & ~convex
     )
+    fails_without_bounds |= _omits_bounds(source) & (own.status == Status.INFEASIBLE)
     from_a_run = from_path | (source == PHASE_ONE)
     stands = is_unique | is_one_of_many | fails_without_bounds
     status = first_that_holds(
         (stands, own.status),
         (from_a_run & (ending == ip.PROVED_INFEASIBLE), Status.INFEASIBLE.code),
         (from_path & (ending == ip.PROVED_UNBOUNDED), Status.SINGULAR.code),
-        (from_path & (ending == ip.LIMIT), Status.ITERATION_LIMIT.code),
+        (from_a_run & (ending == ip.LIMIT), Status.ITERATION_LIMIT.code),
         otherwise=Status.INACCURATE.code,
     )
     # A small residual on the wrong active set says nothing about the program.
-    describes_it = found.is_optimal | ~own.has_minimiser & (found.solves > 0)
+    describes_it = is_optimal | ~own.has_minimiser & (found.solves > 0)
     return own._replace(
         status=status,
         slot=jnp.where(stands, own.slot, -1),
         residual=jnp.where(describes_it, own.residual, NO_RESIDUAL),
         final=stands | (status != Status.INACCURATE) | (source == PHASE_ONE),
-        has_minimiser=found.is_optimal,
+        has_minimiser=is_optimal,
     )
+
+
+def is_cost_to_blame(fault: Index, ending: Index, of_equalities: Verdict) -> Flag:
+    """Whether a `fault` of the cost stands after phase one, whose run had this `ending`.
+
+    Negative curvature stands unless the program is proved infeasible. But a cost can only fall for
+    ever from a feasible point, so that needs one.
+    """
+    infeasible = (ending == ip.PROVED_INFEASIBLE) | (of_equalities.status == Status.INFEASIBLE)
+    feasible = (ending == ip.CONVERGED) & of_equalities.has_minimiser
+    return feasible | (fault == Status.NOT_CONVEX) & ~infeasible
 
 
 def _with_unit_cost(program: Program) -> Program:
@@ -166,20 +183,20 @@ def _follow_path(
         strictly_convex=was.strictly_convex | phase_one,
         regularised=(schedule.round > 0) & ~phase_one if options.rescue else None,
     )
-    return ip.run(select(phase_one, _with_unit_cost(program), program), path, goal)
+    return ip.run(program, path, goal)
 
 
 def _task(
     options: Options, source: Index, path: Path, schedule: Schedule, iterations_left: Index
 ) -> Task:
     path_points_to_one = (path.ending == ip.CONVERGED) | (path.ending == ip.STALLED)
-    has_candidate = jnp.where(source == PATH, path_points_to_one, source != PHASE_ONE)
+    has_candidate = (source != PATH) | path_points_to_one
     # A guess may well be infeasible, and is not worth a proof of that.
     last_solver = jnp.where(source == GUESS, FIRST_RESCUE, LAST_RESCUE)
     return Task(
         Request(options.tol, needed=has_candidate, last_solver=last_solver),
         max_revisions=jnp.where(
-            source == DIAGNOSIS, 0, jnp.minimum(_MOST_REVISIONS, iterations_left)
+            _omits_bounds(source), 0, jnp.minimum(_MOST_REVISIONS, iterations_left)
         ),
         centre=path.point,
         with_barrier=(source == PATH) & (path.ending == ip.CONVERGED),
@@ -191,18 +208,19 @@ def _step(
     program: Program, options: Options, start: Start, guess: Candidate, max_iter: Index, was: Search
 ) -> Search:
     bounds, source = program.inequalities, was.schedule.source
+    posed = select(source == PHASE_ONE, _with_unit_cost(program), program)
 
     # Find a candidate.
     needs_run = (source == PATH) | (source == PHASE_ONE)
-    path = when(needs_run, lambda: _follow_path(program, options, start, max_iter, was), was.path)
+    path = when(needs_run, lambda: _follow_path(posed, options, start, max_iter, was), was.path)
     from_path = Candidate(*ip.activity(bounds, path.point, path.predicted))
     candidate = select(source == PATH, from_path, guess)
     candidate = candidate._replace(activity=admissible(bounds, candidate.activity))
-    candidate = jax.tree.map(lambda part: jnp.where(source == DIAGNOSIS, 0, part), candidate)
+    candidate = jax.tree.map(lambda part: jnp.where(_omits_bounds(source), 0, part), candidate)
 
     # Polish it, and judge the result.
     task = _task(options, source, path, was.schedule, max_iter - path.iterations - was.revisions)
-    found = polish(program, options, task, candidate, was.polished)
+    found = polish(posed, options, task, candidate, was.polished)
     strictly = was.strictly_convex | (source == DIAGNOSIS) & found.verdict.is_solved
     verdict = judge(source, path.ending, candidate.activity, found, start.is_convex, strictly)
     schedule = was.schedule.after(verdict, found.verdict.has_minimiser, path.ending == ip.STALLED)
@@ -210,10 +228,11 @@ def _step(
 
     # Keep the earlier answer if it says more.
     last_iterate = path.point.unknowns
-    outcome = Outcome(jnp.where(found.is_optimal, found.review.z, last_iterate), verdict)
+    outcome = Outcome(jnp.where(verdict.has_minimiser, found.review.z, last_iterate), verdict)
     undecided = ~verdict.final | (verdict.status == Status.ITERATION_LIMIT) & (not options.unique)
-    had_minimiser = was.answer.outcome.verdict.has_minimiser & ~found.is_optimal & undecided
-    cost_is_to_blame = (source == PHASE_ONE) & (verdict.status != Status.INFEASIBLE)
+    had_minimiser = was.answer.outcome.verdict.has_minimiser & ~verdict.has_minimiser & undecided
+    fault = was.answer.outcome.verdict.status
+    cost_is_to_blame = (source == PHASE_ONE) & is_cost_to_blame(fault, path.ending, found.verdict)
     answer = Answer(found.review.activity, path.point.s, outcome)
     answer = select(had_minimiser | cost_is_to_blame, was.answer, answer)
     revisions = was.revisions + jnp.maximum(found.solves - 1, 0)

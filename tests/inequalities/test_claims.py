@@ -171,6 +171,16 @@ def test_infeasibility_comes_before_a_fault_of_the_cost():
     assert clqr.solve(p.replace(e_N=-7), throw=False).status == Status.INFEASIBLE
 
 
+@DTYPES
+@pytest.mark.parametrize("gain", [-1, 0, 1])
+def test_a_falling_cost_does_not_hide_an_unreachable_target(gain, dtype):
+    """Selling pays without end. The other control can move the state to 1 only if its gain is 1."""
+    limits = 0, np.array([1, np.inf])
+    p = posed(dtype, A=1, B=[[gain, 0]], r=[1, -1], x0=0, horizon=6, E_N=1, e_N=-1, u_bounds=limits)
+    found = clqr.solve(p, unique=False, throw=False)
+    assert found.status == (Status.SINGULAR if gain > 0 else Status.INFEASIBLE)
+
+
 def test_small_linear_programs_end_as_they_do_for_highs():
     """Most of them are unbounded, and a trajectory on its way to infinity must not pass."""
     for seed in range(60):

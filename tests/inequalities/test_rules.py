@@ -10,7 +10,7 @@ from clqr_jax._inequalities import interior_point as ip
 from clqr_jax._inequalities.polish import Polish
 from clqr_jax._inequalities.program import Inequalities, both_sides
 from clqr_jax._inequalities.review import Margins, Review, revised
-from clqr_jax._inequalities.search import DIAGNOSIS, GUESS, PATH, PHASE_ONE, Schedule, judge
+from clqr_jax._inequalities.search import DIAGNOSIS, GUESS, PATH, PHASE_ONE, Schedule, is_cost_to_blame, judge
 from clqr_jax._model.active_set import ACTIVE, INACTIVE, VIOLATED
 from clqr_jax._model.bounds import Limits
 
@@ -106,6 +106,20 @@ def test_infeasibility_needs_a_certificate_or_the_equalities_alone():
     assert judged(DIAGNOSIS, Status.INFEASIBLE, optimal=False) == Status.INFEASIBLE
     for source in PATH, PHASE_ONE:
         assert judged(source, optimal=False, ending=ip.PROVED_INFEASIBLE) == Status.INFEASIBLE
+    assert judged(PHASE_ONE, Status.INFEASIBLE, optimal=False) == Status.INFEASIBLE
+
+
+def test_the_solution_of_phase_one_is_no_answer():
+    assert judged(PHASE_ONE) == Status.INACCURATE
+
+
+def test_a_falling_cost_needs_a_feasible_point():
+    met, unknown = verdict_of(Status.SOLVED, YES), verdict_of(Status.INACCURATE, NO)
+    assert is_cost_to_blame(Status.SINGULAR, ip.CONVERGED, met)
+    assert not is_cost_to_blame(Status.SINGULAR, ip.CONVERGED, unknown)
+    assert not is_cost_to_blame(Status.SINGULAR, ip.STALLED, met)
+    assert is_cost_to_blame(Status.NOT_CONVEX, ip.STALLED, met)
+    assert not is_cost_to_blame(Status.NOT_CONVEX, ip.PROVED_INFEASIBLE, met)
 
 
 FIRST = Schedule(
