@@ -20,6 +20,7 @@ from ._api.stationary_policy import StationaryPolicy, stationary_policy
 from ._api.uncertainty import Uncertainty, uncertainty
 from ._method.relation import AffineRelation
 from ._model.bounds import Bounds
+from ._model.discretisation import _RungeKutta as _RungeKutta
 from ._model.discretisation import discretize
 from ._model.nonlinear_problem import NonlinearProblem
 from ._model.padding import StageSizes
@@ -63,7 +64,7 @@ __all__ = [
     "uncertainty",
 ]
 
-_pickles.use_public_paths(__name__, __all__)
+_pickles.use_public_paths(__name__, [*__all__, "_RungeKutta"])  # `discretize` returns one.
 _pickles.keep_old_paths(__name__)
 _exports.register(__name__, __all__)
 

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,7 @@ import jax
 
 from ._accuracy.factorization import Factorization
 from ._model.padding import StageSizes
-from ._model.solution import Multipliers
+from ._model.solution import Multipliers, Solution
 
 
 def _fields(cls: type, static: bool) -> list[str]:
@@ -29,16 +29,18 @@ def _to_bytes(cls: type, aux: Any) -> bytes:
     return json.dumps(values, default=dataclasses.asdict).encode()
 
 
-def _from_bytes(cls: type, written: bytes) -> Any:
-    # A static field that an earlier release did not write has its default.
+def _from_children(cls: type, static: dict[str, Any], children: Sequence[Any]) -> Any:
+    """Build a module. An earlier release wrote fewer fields, and the last ones are then absent."""
+    names = _fields(cls, static=False)
+    if cls is Solution and "_smoothed" not in static:  # In format 2 it is the last child.
+        names[names.index("_unique")] = "_smoothed"
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
-    values = defaults | dict.fromkeys(_fields(cls, static=False)) | json.loads(written)
+    values = defaults | dict.fromkeys(names) | dict(zip(names, children, strict=False)) | static
     if sizes := values.get("stage_sizes"):
         values["stage_sizes"] = StageSizes(**{name: tuple(v) for name, v in sizes.items()})
     module: Any = object.__new__(cls)
-    vars(module).update(values)
-    structure: Any = jax.tree.structure(module)
-    return structure.node_data()[1]
+    getattr(module, "__setstate__", vars(module).update)(values)  # as a pickle would
+    return module
 
 
 def register(package: str, names: Iterable[str]) -> None:
@@ -58,7 +60,8 @@ def register(package: str, names: Iterable[str]) -> None:
             node(
                 serialized_name=label,
                 serialize_auxdata=functools.partial(_to_bytes, cls),
-                deserialize_auxdata=functools.partial(_from_bytes, cls),
+                deserialize_auxdata=json.loads,
+                from_children=functools.partial(_from_children, cls),
             )
         elif issubclass(cls, tuple):
             jax.export.register_namedtuple_serialization(cls, serialized_name=label)

@@ -27,8 +27,8 @@ class _OfEqualities(NamedTuple):
 class Multipliers(_OfEqualities):
     """Lagrange multipliers. As a tuple it holds the five of the equalities.
 
-    Those of the bounds are attributes alone: positive at an upper bound, negative at a lower one,
-    exactly 0 at neither, and None where the problem has no such bounds.
+    Those of the bounds are attributes: positive at an upper bound, negative at a lower one,
+    exactly 0 at neither, and None where the problem has no such bounds. `_asdict` has them too.
     """
 
     u_bounds: Float[Array, "N m"] | None = None
@@ -43,11 +43,14 @@ class Multipliers(_OfEqualities):
         vars(self).update({name: value for name, value in bounds.items() if value is not None})
         return self
 
+    def _asdict(self) -> dict[str, Any]:  # type: ignore[override]
+        return super()._asdict() | vars(self)
+
     def _replace(self, **changes: Any) -> "Multipliers":  # type: ignore[override]
-        return Multipliers(**self._asdict() | vars(self) | changes)
+        return Multipliers(**self._asdict() | changes)
 
     def __repr__(self) -> str:
-        named = self._asdict() | vars(self)
+        named = self._asdict()
         return f"Multipliers({', '.join(f'{name}={value!r}' for name, value in named.items())})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:

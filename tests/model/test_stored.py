@@ -1,14 +1,17 @@
 """Files that earlier releases wrote open with the same values."""
 
+import dataclasses
 import pickle
 import pickletools
 from pathlib import Path
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from stored import cart
 
 import clqr_jax as clqr
 from clqr_jax.learning import QuadraticCost
@@ -18,6 +21,10 @@ FILES = [
     *(f"format_1/{name}" for name in ("problem", "padded_problem", "solution", "cost")),
     *(f"format_2/{name}" for name in ("problem", "solution", "smoothed_solution", "cost")),
     *(f"format_2/{name}" for name in ("bounds", "softness")),
+    *(f"format_3/{name}" for name in ("problem", "solution", "smoothed_solution", "cost")),
+    *(f"format_3/{name}" for name in ("bounds", "softness", "tied_solution", "uncertainty")),
+    *(f"format_3/{name}" for name in ("nonlinear_problem", "nonlinear_solution")),
+    *(f"format_3/{name}" for name in ("policy", "stationary_policy")),
 ]
 
 
@@ -57,9 +64,15 @@ def template(name):
         return blank_problem()
     if name == "format_1/solution":
         return clqr.solve(blank_problem())
+    if name == "format_3/nonlinear_problem":
+        return clqr.NonlinearProblem(
+            dynamics=clqr.discretize(cart.rate, 1.0), cost=cart.cost, inequality=cart.speed,
+            g_bounds=(0, 0), u_bounds=(0, 0), x0=[0.0, 0], horizon=3, control_size=1,
+            args={"drag": np.zeros(())},
+        )  # fmt: skip
     if name.endswith("cost"):
         return QuadraticCost.identity(2, 1)
-    return jax.tree.map(lambda leaf: 0 * leaf, unpickled(name))
+    return jax.tree.map(jnp.zeros_like, unpickled(name))
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -82,6 +95,39 @@ def test_a_stored_problem_has_its_stored_solution(name, smoothing):
     assert_allclose(solution.u, stored.u, rtol=1e-10)
     loaded = eqx.tree_deserialise_leaves(STORED / f"{name}.eqx", solution)
     assert_array_equal(loaded.u, stored.u)
+
+
+@pytest.mark.parametrize("name", [name for name in FILES if name.startswith("format_3")])
+def test_no_field_is_missing(name):
+    loaded = unpickled(name)
+    assert {field.name for field in dataclasses.fields(loaded)} <= set(dir(loaded))
+
+
+def test_a_stored_nonlinear_problem_has_its_stored_solution():
+    problem, s = unpickled("format_3/nonlinear_problem"), unpickled("format_3/nonlinear_solution")
+    assert jax.tree.structure(problem) == jax.tree.structure(template("format_3/nonlinear_problem"))
+    assert jax.tree.structure(problem) == jax.tree.structure(problem.replace())
+    assert clqr.kkt_residual(problem, s.x, s.u, s.multipliers).max() < 1e-12
+    assert s.ok and s.unique and not unpickled("format_3/tied_solution").unique
+
+
+@pytest.mark.parametrize("folder", ["format_2", "format_3"])
+@pytest.mark.parametrize("name", ["solution", "smoothed_solution"])
+def test_exports(folder, name):
+    """Each file holds the function `Solution.shifted`."""
+    exported = jax.export.deserialize(bytearray((STORED / folder / f"{name}.export").read_bytes()))
+    given = unpickled(f"{folder}/{name}")
+    found = exported.call(given)
+    assert jax.tree.structure(found) == jax.tree.structure(given)
+    assert found.unique and ("smoothed" in repr(found)) == ("smoothed" in name)
+    assert_array_equal(found.x[:-1], given.x[1:])
+
+
+def test_multipliers_as_a_dict_keep_the_bounds():
+    y = unpickled("format_2/solution").multipliers
+    assert_array_equal(y._asdict()["u_bounds"], y.u_bounds)
+    assert eqx.tree_equal(clqr.Multipliers(**y._asdict()), y)
+    assert tuple(unpickled("format_1/solution").multipliers._asdict()) == y._fields
 
 
 @pytest.mark.parametrize("name", FILES)
