@@ -1,6 +1,7 @@
 """Clocks, memory figures and the description of the machine."""
 
 import importlib.metadata
+import importlib.util
 import os
 import platform
 import statistics
@@ -141,14 +142,15 @@ def table_lines(rows: Iterable[Row]) -> Iterator[str]:
 
 
 def machine() -> dict[str, str]:
-    """Return versions and hardware."""
+    """Return the hardware, and the versions of the solvers that are installed."""
     cpuinfo, processor = Path("/proc/cpuinfo"), platform.processor() or platform.machine()
     if cpuinfo.exists():
         names = [line for line in cpuinfo.read_text().splitlines() if "model name" in line]
         processor = names[0].split(":")[1].strip() if names else processor
+    packages = filter(importlib.util.find_spec, ("jax", "piqp", "scipy", "casadi"))
     return {
         "device": jax.devices()[0].device_kind,
         "processor": f"{processor}, {os.cpu_count()} cores",
         "python": platform.python_version(),
-        **{name: importlib.metadata.version(name) for name in ("jax", "piqp", "scipy", "casadi")},
+        **{name: importlib.metadata.version(name) for name in packages},
     }

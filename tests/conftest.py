@@ -5,6 +5,8 @@ import os
 from importlib.metadata import version
 from pathlib import Path
 
+import pytest
+
 _FLAGS = []
 if not os.environ.get("CLQR_TEST_OPTIMISED"):
     _FLAGS.append("--xla_backend_optimization_level=0")
@@ -25,6 +27,24 @@ os.environ.update(
     MPLBACKEND="Agg",
     OPENBLAS_NUM_THREADS="1",
 )
+
+
+_MAPPINGS = Path("/proc/self/maps")
+_MOST_MAPPINGS = 20_000
+
+
+@pytest.fixture(autouse=True)
+def _room_to_compile():
+    """Drop the compiled programs once they hold many memory mappings.
+
+    Linux allows a process 65,530, and XLA crashes when they run out. Dropping the programs after
+    every test would trace the shared ones again and again.
+    """
+    if _MAPPINGS.exists() and _MAPPINGS.read_bytes().count(b"\n") > _MOST_MAPPINGS:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
 
 
 def pytest_addoption(parser):

@@ -98,6 +98,7 @@ def solve(
     if nonlinear := isinstance(problem, NonlinearProblem):
         _refuse("a linear Problem", factorization=factorization is not None, unique=not unique)
         stated, functions = split(problem, guess, warm_start)
+        functions.check_memory(stated.A.dtype)
     else:
         check_single(problem)
         _refuse(

@@ -25,6 +25,7 @@ from .._derivatives.implicit import Inputs
 from .._model.assembly import of_one_dtype
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
+from .._model.nonlinear_problem import NonlinearProblem
 from .._model.problem import Problem, refuse
 from .._model.raising import raise_on_failure
 from .._model.solution import Solution
@@ -62,11 +63,12 @@ class Uncertainty(eqx.Module):
 
 
 def uncertainty(
-    problem: Problem,
+    problem: Problem | NonlinearProblem,
     method: Method = "auto",
     autodiff: Autodiff = "reverse",
     throw: bool = True,
     *,
+    around: Solution | None = None,
     rank_tol: Tolerance | None = None,
     tol: Tolerance | None = None,
 ) -> Uncertainty:
@@ -74,11 +76,15 @@ def uncertainty(
 
     For a smoother these are the error bars and log p(measurements). For a controller, the
     likelihood is the normaliser of maximum-entropy imitation. All are differentiable, and the
-    options are `solve`'s.
+    options are `solve`'s. A nonlinear problem needs `around`, its solution, and gets Laplace's
+    approximation there.
     """
     warn_of_fast_math()
     check_choice("autodiff", autodiff, get_args(Autodiff))
+    problem = _read_problem(problem, around)
     refuse(problem, "uncertainty", "bounds")
+    if throw and around is not None:
+        around = raise_on_failure(around, around.status, around.failed_stage, "nonlinear")
     stated = of_one_dtype(problem)
     lifted, indefinite = lift(stated) if needs_lifting(stated) else (stated, None)
     fixed, dtype = lax.stop_gradient(lifted) if is_traced(lifted) else lifted, stated.A.dtype
@@ -97,8 +103,22 @@ def uncertainty(
         parts = differentiable_posterior(
             (lifted.replace(softness=None), lifted.softness), found, parallel
         )
-    result = _lower(Lifting.of(stated), fixed, solution, found, parts, bool(throw))
+    mode = solution if around is None else around  # A linearisation's objective lacks a constant.
+    result = _lower(Lifting.of(stated), fixed, mode, found, parts, bool(throw))
     return raise_on_failure(result, result.status, np.int32(-1), "covariance") if throw else result
+
+
+def _read_problem(problem: Problem | NonlinearProblem, around: Solution | None) -> Problem:
+    if not isinstance(problem, NonlinearProblem):
+        if around is not None:
+            raise ValueError("around applies only to a NonlinearProblem; leave it out.")
+        return problem
+    if not isinstance(around, Solution):
+        raise ValueError(
+            "uncertainty needs around=solution for a NonlinearProblem: the density is Gaussian "
+            "only near one."
+        )
+    return problem.linearize(around.x, around.u, around.multipliers)
 
 
 def _covariances(scaled: Float[Array, "N size size"], logs: Int[Array, "N size"]) -> Array:
@@ -132,7 +152,8 @@ def _lower(
 
     def covariances(count: int, start: int, size: int) -> Array:
         slots, own = slice(lifting.front, lifting.front + count), slice(start, start + size)
-        return _covariances(parts.blocks[slots, own, own], found.D[slots, own])
+        blocks = _covariances(parts.blocks[slots, own, own], found.D[slots, own])
+        return jnp.where(solution.ok, blocks, 0)
 
     sizes, dtype = lifting.sizes, lifted.A.dtype
     of_x = covariances(sizes.N + 1, lifting.extra + sizes.m, sizes.n)
@@ -146,8 +167,6 @@ def _lower(
         (~found.is_accurate, Status.INACCURATE.code),
         otherwise=Status.SOLVED.code,
     )
-    has_likelihood, value = (
-        found.is_accurate & found.is_regular,
-        jnp.where(found.is_accurate, value, 0),
-    )
+    ok = solution.ok & found.is_accurate
+    has_likelihood, value = ok & found.is_regular, jnp.where(ok, value, 0)
     return Uncertainty(solution, of_x, of_u, status, has_likelihood, value, throw)

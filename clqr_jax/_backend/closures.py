@@ -5,18 +5,19 @@ would go on using a global variable's old value.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterator
+import weakref
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
-from jax.extend.core.primitives import custom_jvp_call_p, custom_vjp_call_p, dot_general_p
+from jax.extend.core import jaxpr_as_fun
+from jax.extend.core.primitives import dot_general_p
 from jaxtyping import Array, PyTree
 
-from .dispatch import is_traced
+from .fingerprints import fingerprint
+from .jaxprs import Program, all_equations
+from .model_programs import full_precision
 from .plan import static_field
 from .sharding import on_axes_of
 
@@ -28,47 +29,31 @@ def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class _Code:
-    """Two traces are equal, and share a compiled program, if nothing in them can differ."""
+    """A trace whose constants are its first inputs. `jit` compares it by identity."""
 
-    jaxpr: Jaxpr = dataclasses.field(compare=False)
-    text: str
-    # What the text leaves out: callbacks, the constants of inner calls, and derivative rules.
-    origin: Any = dataclasses.field(hash=False)
-    inner_constants: tuple[int, ...]  # by identity, which lasts since `jaxpr` holds them
-    rules: tuple
+    program: Program
+    fingerprint: Hashable  # as it was at first
 
 
-def _with_inner(jaxpr: Jaxpr | ClosedJaxpr) -> Iterator[Jaxpr | ClosedJaxpr]:
-    """Yield a program, and all that it calls."""
-    yield jaxpr
-    for parameter in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
-        if isinstance(parameter, Jaxpr | ClosedJaxpr):
-            yield from _with_inner(parameter)
+# A trace stays here for as long as something else holds it, such as a compiled program.
+_IN_USE: weakref.WeakValueDictionary[Hashable, _Code] = weakref.WeakValueDictionary()
 
 
-def _inner_constants(jaxpr: ClosedJaxpr) -> Iterator[Any]:
-    for part in _with_inner(jaxpr):
-        yield from () if part is jaxpr else getattr(part, "consts", ())
-        operands = (operand for equation in part.eqns for operand in equation.invars)
-        yield from (a.val for a in operands if isinstance(a, Literal) and a.aval.shape)  # type: ignore[attr-defined]
+def _shared(traced: Program, inputs: list[Array]) -> _Code:
+    """Return an earlier trace that computes the same as a new one, or else the new one.
 
-
-def _rules(call: Callable[..., Array], arrays: PyTree, traced: ClosedJaxpr) -> tuple:
-    """Return what any custom derivative rules compute now. They may read data of their own."""
-    primitives = {equation.primitive for part in _with_inner(traced) for equation in part.eqns}
-    if not primitives & {custom_jvp_call_p, custom_vjp_call_p}:
-        return ()
-    try:
-        gradient = jax.make_jaxpr(eqx.filter_grad(lambda own: call((arrays[0], own)).sum()))(
-            arrays[1]
-        )
-    except (TypeError, ValueError, NotImplementedError):  # The solve names that failure.
-        return ()
-    constants = [*gradient.consts, *_inner_constants(gradient)]
-    known = (a for a in constants if not is_traced(a) and jnp.issubdtype(a.dtype, jnp.number))
-    return str(gradient), *(np.asarray(a).tobytes() for a in known)
+    An earlier trace may itself have changed: it refers to the NumPy arrays of its inner calls, and
+    its derivative rules may read variables.
+    """
+    key = fingerprint(traced)
+    code = _IN_USE.get(key)
+    if code is None or fingerprint(code.program) != code.fingerprint:
+        opened = jax.make_jaxpr(lambda held, own: jax.core.eval_jaxpr(traced, held, *own))
+        program = opened(list(traced.consts), inputs)
+        code = _IN_USE[key] = _Code(program, fingerprint(program))
+    return code
 
 
 @jax.tree_util.register_dataclass
@@ -81,38 +66,38 @@ class Traced:
     code: _Code = static_field()
 
     @classmethod
-    def of(cls, function: Callable[..., Array], *arguments: PyTree) -> "Traced":
-        """Trace a function, which may be a pytree, on the arrays among its arguments."""
-        arrays, rest = eqx.partition((function, arguments), eqx.is_array)
+    def of(
+        cls, function: Callable[..., Array], *arguments: PyTree, check: Callable[[Program], None]
+    ) -> "Traced":
+        """Trace a function, which may be a pytree, on the arrays among its arguments.
+
+        `check` may refuse the trace, whose first inputs are those arrays.
+        """
+        arrays, rest = eqx.partition((arguments, function), eqx.is_array)
 
         def call(arrays: PyTree) -> Array:
-            function, arguments = eqx.combine(arrays, rest)
+            arguments, function = eqx.combine(arrays, rest)
             return function(*arguments)
 
-        traced = jax.make_jaxpr(call)(arrays)
-        origin = jax.tree.structure(function), [*filter(callable, jax.tree.leaves(rest))]
-        inner = tuple(map(id, _inner_constants(traced)))
-        code = _Code(traced.jaxpr, str(traced), origin, inner, _rules(call, arrays, traced))
-        return cls(list(traced.consts), jax.tree.leaves(arrays[0]), code)
+        with full_precision():
+            traced = jax.make_jaxpr(call)(arrays)
+            check(traced)
+            code = _shared(traced, jax.tree.leaves(arrays))
+        return cls(list(traced.consts), jax.tree.leaves(arrays[1]), code)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """That of the result."""
-        return self.code.jaxpr.outvars[0].aval.shape  # type: ignore[attr-defined]
+        return self.code.program.out_avals[0].shape
 
     @property
     def is_scalar_work(self) -> bool:
         """Whether a loop over many calls beats `vmap`, as it does unless matrices are large."""
-        equations = (equation for part in _with_inner(self.code.jaxpr) for equation in part.eqns)
-        factors = (a for e in equations if e.primitive is dot_general_p for a in e.invars)
-        return all(factor.aval.size < _LARGE_MATRIX for factor in factors)  # type: ignore[attr-defined]
+        products = (e for e in all_equations(self.code.program) if e.primitive is dot_general_p)
+        return all(a.aval.size < _LARGE_MATRIX for e in products for a in e.invars)  # type: ignore[attr-defined]
 
     def __call__(self, *arrays: PyTree) -> Array:
         """Evaluate it."""
-        jaxpr, count = self.code.jaxpr, len(self.closed_over)
-
-        def call(*leaves: Array) -> Array:
-            return jaxpr_as_fun(ClosedJaxpr(jaxpr, leaves[:count]))(*leaves[count:])[0]
-
-        types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
-        return on_axes_of(types, call)(*self.closed_over, *self.held, *jax.tree.leaves(arrays))
+        program = self.code.program
+        call = on_axes_of(program.in_avals, lambda *leaves: jaxpr_as_fun(program)(*leaves)[0])
+        return call(*self.closed_over, *jax.tree.leaves(arrays), *self.held)

@@ -7,7 +7,8 @@ derivative needs no solve at all. With bounds, K is that of the final active set
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -19,6 +20,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._accuracy.answer import Solved, solve_derivative
 from .._backend.dispatch import is_traced, runs_at_once
+from .._backend.model_programs import full_precision, per_model
 from .._backend.products import flattened
 from .._backend.sharding import partitioned_by_compiler, varies_as_much, vary_together
 from .._model.active_set import ActiveSet
@@ -29,6 +31,7 @@ from .._model.problem import Problem
 from .._model.raising import raise_on_failure
 from .._model.status import Status
 
+T = TypeVar("T")
 Answer = tuple[Variables, Float[Array, ""]]  # the unknowns and the objective
 
 
@@ -38,6 +41,12 @@ class Inputs(NamedTuple):
     problem: Problem
     smoothing: Float[Array, ""] | None
     functions: Functions | None = None  # of a nonlinear problem, whose frame `problem` is
+
+
+def _jit(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit`, or `per_model` if the first argument holds a nonlinear problem's functions."""
+    linear, nonlinear = jax.jit(function, **options), per_model(jax.jit, **options)(function)
+    return lambda inputs, *args: (linear if inputs.functions is None else nonlinear)(inputs, *args)
 
 
 def _active(inputs: Inputs, active: ActiveSet | None) -> ActiveSet | None:
@@ -67,9 +76,10 @@ def _respond(
     flat, unflatten = flattened(rhs)
 
     def negated(dz: Array) -> Array:
-        _, product = jax.jvp(
-            lambda z: _equations(inputs, z, solved.active)[0], (z,), (unflatten(dz),)
-        )
+        with full_precision():
+            _, product = jax.jvp(
+                lambda z: _equations(inputs, z, solved.active)[0], (z,), (unflatten(dz),)
+            )
         return -flattened(product)[0]
 
     return unflatten(
@@ -90,7 +100,7 @@ def _if_solved(status: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.where(status == Status.SOLVED, leaf, 0), tree)
 
 
-@jax.jit
+@_jit
 def _tangent_rhs(
     inputs: Inputs, tangent: Inputs, z: Variables, active: ActiveSet | None, status: Array
 ) -> Answer:
@@ -130,7 +140,7 @@ def _with_zeros(cotangent: PyTree, answer: Answer) -> Answer:
     return jax.tree.map(fill, answer, cotangent)
 
 
-@jax.jit
+@_jit
 def _onto_fields(
     inputs: Inputs, z: Variables, active: ActiveSet | None, on: Answer, status: Array
 ) -> Inputs:
@@ -139,7 +149,7 @@ def _onto_fields(
 
 
 def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Inputs, None]:
-    if saved[2].x.dtype == np.float64 and not jax.config.read("jax_enable_x64"):
+    if saved[2].x.dtype == np.float64 and jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
         with jax.enable_x64(True):  # The solve ran in that context, which has ended since.
             return _pull_back(throw, saved, cotangent)
     inputs, solved, z = saved
@@ -161,10 +171,10 @@ def _differentiable(inputs: Inputs, solved: Solved, reverse: bool, throw: bool) 
     return rule(throw, own._replace(functions=inputs.functions), solved)
 
 
-_staged = jax.jit(partitioned_by_compiler(_differentiable), static_argnums=(2, 3))
+_staged = _jit(partitioned_by_compiler(_differentiable), static_argnums=(2, 3))
 
 
-@jax.jit
+@_jit
 @partitioned_by_compiler
 def _with_all_multipliers(inputs: Inputs, z: Variables, active: ActiveSet) -> Variables:
     active = active._replace(smoothing=inputs.smoothing)

@@ -14,6 +14,9 @@ from jaxtyping import Array, Float, PyTree
 
 from .._backend.closures import Traced
 from .._backend.control import each
+from .._backend.indices import bad_indices
+from .._backend.jaxprs import Program
+from .._backend.memory import most_bytes
 from .._backend.products import without_skew
 from .._backend.sharding import vary_together
 
@@ -22,6 +25,11 @@ T = TypeVar("T")
 STAGE_FUNCTIONS = ("cost", "dynamics", "equality", "inequality")
 TERMINAL_FUNCTIONS = ("terminal_cost", "terminal_equality", "terminal_inequality")
 FUNCTIONS = (*STAGE_FUNCTIONS, *TERMINAL_FUNCTIONS)
+
+# A solve keeps about 25 matrices for each stage, each as large as the Hessian with the gradient.
+# Counting far fewer refuses only what cannot fit.
+_FEWEST_MATRICES = 8
+_SURELY_FITS = 2**27  # bytes, which is less than JAX itself takes
 
 
 class Outputs(NamedTuple):
@@ -79,6 +87,17 @@ def _checked(name: str, function: Callable[..., Any], x: Float[Array, " n"], *ot
     return vary_together(array.reshape(expected).astype(x.dtype), x)
 
 
+def _check_indices(name: str, trace: Program) -> None:
+    """Refuse a fixed index beyond either end of x or u."""
+    vectors = ("x", "u") if name in STAGE_FUNCTIONS else ("x",)
+    for vector, entry, size in bad_indices(trace, dict(zip(trace.invars, vectors, strict=False))):
+        field = "x0 and state_size" if vector == "x" else "control_size"
+        raise IndexError(
+            f"{name} uses entry {entry} of {vector}, or of a vector computed from it, but that has "
+            f"shape ({size},). Entries count from 0: correct the index, or {field}."
+        )
+
+
 def _as_array(leaf: Any) -> Any:
     """Make data of a number, so that a new value needs no new program. Integers may be sizes."""
     return jnp.asarray(leaf) if eqx.is_array(leaf) or isinstance(leaf, float) else leaf
@@ -129,7 +148,9 @@ class Functions(eqx.Module):
         traced = {}
         for name, function in given.items():
             point = (x, u, i) if name in STAGE_FUNCTIONS else (x,)
-            traced[name] = Traced.of(jax.tree_util.Partial(_checked, name, function), *point, args)
+            checked = jax.tree_util.Partial(_checked, name, function)
+            check = functools.partial(_check_indices, name)
+            traced[name] = Traced.of(checked, *point, args, check=check)
         return cls(traced, jax.tree.leaves(arrays[1]), horizon, len(x), len(u))
 
     def in_loops(self) -> "Functions":
@@ -173,6 +194,17 @@ class Functions(eqx.Module):
 
         stages = self._each_stage(stage, x, u, weights.stages)
         return Along(stages, _expand(self._end, x[-1], weights.end, exact, looped=False))
+
+    def check_memory(self, dtype: np.dtype) -> None:
+        """Refuse a horizon that cannot fit. XLA would compile for a long time before it failed."""
+        width = self.state_size + self.control_size + 1
+        needed = _FEWEST_MATRICES * self.horizon * width**2 * dtype.itemsize
+        if needed > _SURELY_FITS and needed > (most := most_bytes()):
+            raise MemoryError(
+                f"horizon is {self.horizon}, so with {self.state_size} states and "
+                f"{self.control_size} controls a solve needs over {needed / 1e9:.3g} GB. This "
+                f"process can have {most / 1e9:.3g} GB. Use fewer and longer stages."
+            )
 
     def check_derivatives(self, x: Float[Array, " n"], u: Float[Array, " m"]) -> None:
         """Refuse a function that JAX cannot differentiate twice."""

@@ -1,12 +1,12 @@
 """The local `Problem` of a nonlinear one: its solution is the result of a Newton step."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._backend.model_programs import per_model
 from .._backend.sharding import partitioned_by_compiler
 from .bounds import Bounds
 from .functions import Expansion, Functions, Outputs
@@ -27,7 +27,7 @@ def _less(bounds: Bounds, offset: Float[Array, "*N k"]) -> Bounds:
     return dataclasses.replace(bounds, lower=lower - offset, upper=upper - offset)
 
 
-@functools.partial(jax.jit, static_argnames="exact")
+@per_model(jax.jit, static_argnames="exact")
 @partitioned_by_compiler
 def linearise(frame: Problem, functions: Functions, z: Variables, exact: bool = True) -> Problem:
     """Add the functions' expansions at z to the frame."""

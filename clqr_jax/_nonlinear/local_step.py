@@ -18,6 +18,7 @@ from .._accuracy.scaling import PADDING
 from .._accuracy.verdict import Request, Verdict
 from .._backend.control import Flag, Index, select
 from .._backend.float_bits import largest, most, scale, unscale
+from .._backend.model_programs import per_model
 from .._backend.plan import Plan
 from .._inequalities import polish
 from .._inequalities.bounded_solve import arrange, onto_bounds
@@ -132,7 +133,7 @@ def _nudged(setting: Setting, z: Variables) -> Variables:
     return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
 
 
-@jax.jit
+@per_model(jax.jit)
 def take_step(setting: Setting, at: Iterate, is_new_set: Flag, last_solver: Index) -> Step:
     """Linearise, solve on the active set, and revise that."""
     frame, sizes, smoothing = setting.frame, Sizes.of(setting.frame), setting.smoothing

@@ -12,6 +12,7 @@ from .._accuracy.verdict import NO_RESIDUAL
 from .._backend.control import Index, member_by_member, select
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest
+from .._backend.model_programs import per_model
 from .._backend.plan import Plan, static_field
 from .._backend.platforms import with_variant
 from .._inequalities.bounded_solve import onto_bounds
@@ -93,7 +94,7 @@ def _solve(given: tuple[Task, Plan, Options]) -> tuple[Factorization, _Found]:
     return end.found.last.factorization, _present(setting, first.program, end)
 
 
-@as_one_program
+@per_model(as_one_program)
 def solve_nonlinear(task: Task, plans: Plans, options: Options) -> Solved:
     """Solve a problem. With a free start, the plans and the answer are the lifted problem's."""
     x, u, _ = task.guess.z

@@ -67,7 +67,7 @@ def template(name):
     if name == "format_3/nonlinear_problem":
         return clqr.NonlinearProblem(
             dynamics=clqr.discretize(cart.rate, 1.0), cost=cart.cost, inequality=cart.speed,
-            g_bounds=(0, 0), u_bounds=(0, 0), x0=[0.0, 0], horizon=3, control_size=1,
+            g_bounds=(0.0, 0), u_bounds=(0, 0), x0=[0.0, 0], horizon=3, control_size=1,
             args={"drag": np.zeros(())},
         )  # fmt: skip
     if name.endswith("cost"):

@@ -1,5 +1,6 @@
 """How a nonlinear problem is read, what is refused, and the rules that need no solve."""
 
+import dataclasses
 import pickle
 
 import jax
@@ -146,14 +147,61 @@ def test_discretize_is_the_classical_method(substeps):
         clqr.discretize(lambda x, u, i, args: u, 0.1)(jnp.ones(2), jnp.ones(1), 0, None)
 
 
-def test_a_derivative_rule_may_read_data_that_change():
-    table = [np.array([2.0])]
-    dip = jax.custom_jvp(lambda u: jnp.exp(u) - table[0] * u)
-    dip.defjvp(lambda u, du: (dip(u[0]), (jnp.exp(u[0]) - table[0]) * du[0]))
-    problem = clqr.NonlinearProblem(
-        dynamics=lambda x, u, i, _: x, cost=lambda x, u, i, _: dip(u)[0],
-        x0=[0.0], horizon=1, control_size=1,
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"cost": lambda x, u, i, a: u[1]}, r"cost uses entry 1 of u.*\(1,\).*control_size"),
+        ({"terminal_cost": lambda x, a: x[-3]}, r"terminal_cost uses entry -3 of x.*\(2,\)"),
+        ({"equality": lambda x, u, i, a: x[np.array([0, 2])]}, "equality uses entry 2 of x"),
+        ({"equality": lambda x, u, i, a: x[jnp.arange(3)]}, "equality uses entry 2 of x"),
+        ({"cost": lambda x, u, i, a: jnp.clip(u, -1, 1)[4]}, "entry 4 of u"),
+        ({"dynamics": lambda x, u, i, a: x.at[2].add(u[0])}, "dynamics uses entry 2 of x"),
+        ({"dynamics": clqr.discretize(lambda x, u, i, a: x * u[1], 0.1, 3)}, "entry 1 of u"),
+        ({"cost": lambda x, u, i, a: lax.cond(i > 0, lambda: x[2], lambda: u[0])}, "entry 2 of x"),
+    ],
+)
+def test_an_index_out_of_range_is_named(changes, message):
+    with pytest.raises(IndexError, match=message):
+        clqr.solve(simple(**changes))
+
+
+def test_indices_that_are_meant_pass():
+    def picked(x, u, i, args):
+        beyond = x.at[jnp.array([5])].get(mode="fill", fill_value=7.0)
+        return jnp.hstack([x[-2], x[np.array([-1, 0])], x[i], x[1:9], beyond])
+
+    x, u = np.array([[2.0, 3]] * 3), np.zeros((2, 1))
+    found = split(simple(equality=picked))[1].values(x, u).stages.equality
+    assert_close(found[1], np.array([2.0, 3, 2, 3, 3, 7]))
+
+
+def test_a_horizon_beyond_the_memory_is_refused():
+    with pytest.raises(MemoryError, match=r"horizon is 100000000.*GB"):
+        clqr.solve(simple(horizon=10**8, x0=np.zeros(1000)))
+
+
+def test_the_likelihood_has_its_constant():
+    """The objective is 3 + u² + (sin u - target)², and the target makes u = 1/2 its minimiser."""
+    u = 0.5
+    miss = -u / np.cos(u)
+    problem = simple(
+        dynamics=lambda x, u, i, a: x + jnp.sin(u), cost=lambda x, u, i, a: 3 + u @ u,
+        terminal_cost=lambda x, a: (x[0] - np.sin(u) + miss) ** 2, x0=[0.0], horizon=1,
     )  # fmt: skip
-    codes = [split(problem)[1].traced["cost"].code for _ in range(2)]
-    table[0] = np.array([3.0])
-    assert codes[0] == codes[1] != split(problem)[1].traced["cost"].code
+    least, curvature = 3 + u**2 + miss**2, 2 + 2 * np.cos(u) ** 2 - 2 * miss * np.sin(u)
+    force, none = jnp.full((1, 1), 2 * miss), jnp.zeros((1, 0))
+    y = clqr.Multipliers(-force[0], force, none, none, none[0])
+    verdict = jnp.int32(clqr.Status.SOLVED), jnp.zeros(()), jnp.int32(-1)
+    mode = clqr.Solution(jnp.array([[0], [np.sin(u)]]), jnp.array([[u]]), least, y, *verdict)
+    found = clqr.uncertainty(problem, around=mode)
+    assert_close(found.log_likelihood, np.log(2 * np.pi / curvature) / 2 - least)
+    assert_close(found.u_covariance[0, 0, 0], 1 / curvature)
+
+    failed = dataclasses.replace(mode, status=jnp.int32(clqr.Status.ITERATION_LIMIT))
+    found = clqr.uncertainty(problem, around=failed, throw=False)
+    assert found.status == failed.status and not found.has_likelihood
+    assert not found.u_covariance.any()
+    with pytest.raises(clqr.SolveError, match="ITERATION_LIMIT"):
+        clqr.uncertainty(problem, around=failed)
+    with pytest.raises(ValueError, match="uncertainty needs around"):
+        clqr.uncertainty(problem)

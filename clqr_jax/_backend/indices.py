@@ -1,0 +1,74 @@
+"""Finding a fixed index that is out of range. JAX would take the nearest entry, in silence."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal
+
+from .dispatch import is_traced
+from .jaxprs import Program, called_by, constants, evaluate
+
+# what `jnp.arange` and indexing itself put between a constant and its use
+_ARITHMETIC = {"add", "lt", "select_n", "iota", "broadcast_in_dim", "convert_element_type"}
+
+
+class BadIndex(NamedTuple):
+    """An entry that a named vector, or one of its shape that was computed from it, lacks."""
+
+    name: str
+    entry: int
+    size: int
+
+
+def bad_indices(program: Program, names: Mapping[Any, str]) -> Iterator[BadIndex]:
+    """Yield the fixed indices beyond the ends of some of a program's vectors, which have names."""
+    names = dict(names)
+    sources: dict[Any, Any] = dict(zip(program.constvars, constants(program), strict=False))
+    for equation in program.eqns:
+        sources.update(dict.fromkeys(equation.outvars, equation))
+        operands = [None if isinstance(a, Literal) else names.get(a) for a in equation.invars]
+        if not any(operands):
+            continue
+        if operands[0] and _takes_entries(equation):
+            (size,), entries = _shape(equation.invars[0]), _value(equation.invars[1], sources)
+            for entry in () if entries is None else np.ravel(entries).tolist():
+                if not 0 <= entry < size:  # JAX has already added the size to a negative index.
+                    yield BadIndex(operands[0], entry - size * (entry < 0), size)
+        for inner in called_by(equation):  # A call's last operands are its program's last inputs.
+            pairs = zip(inner.invars[::-1], equation.invars[::-1], operands[::-1], strict=False)
+            passed = {own: name for own, a, name in pairs if name and _shape(own) == _shape(a)}
+            yield from bad_indices(inner, passed)
+        by_shape = {_shape(a): n for a, n in zip(equation.invars, operands, strict=True) if n}
+        names.update({v: by_shape[_shape(v)] for v in equation.outvars if _shape(v) in by_shape})
+
+
+def _shape(atom: Any) -> Any:
+    return getattr(atom.aval, "shape", None)
+
+
+def _takes_entries(equation: JaxprEqn) -> bool:
+    """Whether it reads or sets single entries. A mode such as "clip" shows that this is meant."""
+    kind, mode = equation.primitive.name, equation.params.get("mode")
+    if kind.startswith("scatter"):
+        return mode != lax.GatherScatterMode.CLIP
+    is_plain = kind == "dynamic_slice" or mode == lax.GatherScatterMode.PROMISE_IN_BOUNDS
+    return is_plain and equation.params.get("slice_sizes") == (1,)
+
+
+def _value(atom: Any, sources: Mapping[Any, Any]) -> Any:
+    """Return an index if a little arithmetic on constants gives it, and else None."""
+    source = atom.val if isinstance(atom, Literal) else sources.get(atom)
+    if not isinstance(source, JaxprEqn):
+        return None if is_traced(source) else source
+    if source.primitive.name not in _ARITHMETIC:
+        return None
+    operands = []
+    for operand in source.invars:
+        if (value := _value(operand, sources)) is None:
+            return None
+        operands.append(value)
+    with jax.ensure_compile_time_eval(), jax.transfer_guard("allow"):
+        return jax.device_get(evaluate(source, *operands)[0])

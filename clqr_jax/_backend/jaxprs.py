@@ -1,0 +1,50 @@
+"""Reading a traced program, in ways that all supported releases of JAX allow."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, JaxprEqn
+from jaxtyping import Array
+
+# What `jax.make_jaxpr` returns. Before JAX 0.12 it is not a `Jaxpr`, but has the same attributes.
+Program = Any
+
+
+def is_program(value: Any) -> bool:
+    """Whether a parameter of an equation is a program, with or without constants."""
+    return isinstance(value, Jaxpr) or hasattr(value, "eqns")
+
+
+def constants(program: Program) -> list[Any]:
+    """Return the values that a program holds."""
+    return list(getattr(program, "consts", ()))
+
+
+def newer_custom_call(equation: JaxprEqn) -> Any:
+    """Return a call's record if it is a custom derivative under `jax_custom_jvp3` or `vjp3`."""
+    names = "CustomJVPTraced", "CustomVJPTraced"
+    return next((p for p in equation.params.values() if type(p).__name__ in names), None)
+
+
+def called_by(equation: JaxprEqn) -> list[Program]:
+    """Return the programs that an equation runs: a body, some branches, or a function's value."""
+    if (call := newer_custom_call(equation)) is not None:
+        return [call.traced.jaxpr]
+    return list(filter(is_program, jax.tree.leaves(equation.params)))
+
+
+def all_equations(program: Program) -> Iterator[JaxprEqn]:
+    """Yield the equations of a program, and of all that it calls."""
+    for equation in program.eqns:
+        yield equation
+        for inner in called_by(equation):
+            yield from all_equations(inner)
+
+
+def evaluate(equation: JaxprEqn, *operands: Any) -> list[Array]:
+    """Return the results of one equation."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
