@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._backend.control import Flag, Index, first_that_holds, iterate, repeat, select, when
-from .._backend.dense import projector_basis, row_basis, solve_square, square_root
+from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
+from .._backend.dense import projector_basis, solve_square, square_root
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest
 from .._backend.plan import Plan
-from .._backend.products import diagonal, mul, positive_or, symmetric
+from .._backend.products import diagonal, mul, symmetric
 from .._method import lyapunov
 from .._method.doubling import Domain, cost_to_go, invariant_domain
 from .._method.elimination import Elimination
+from .._method.reachability import Plant, has_lasting_unreached_mode
 from .._method.riccati import Minimiser, riccati_step
 from .._method.substitution import backward
 from .._model.kkt import Row, Stage
@@ -112,18 +113,25 @@ def _is_isolated(stage: Stage, elimination: Elimination, found: Iterate) -> Flag
 def _is_stabilizable(stage: Stage, elimination: Elimination) -> Flag:
     """Whether all that the free controls cannot reach decays by itself."""
     free, Y = jnp.split(elimination.controls, [stage.m], axis=1)
-    A, tol = _closed_loop(stage, elimination, Y), precision(Y.dtype).dependent
-    B = elimination.record.dynamics[:, : stage.m]
-    effects = mul(projector_basis(free), B.T) / positive_or(largest(B), 1)
+    controls, H = projector_basis(free), jnp.abs(elimination.record.H_next)
 
-    def widened(_: Index, basis: Array) -> Array:
-        return row_basis(
-            jnp.vstack([basis, mul(basis, A.T) / positive_or(largest(A), 1), effects]), tol
-        )
+    def plant(dynamics: Array, Y: Array, controls: Array) -> Plant:
+        B, A = jnp.split(dynamics, [stage.m], axis=1)
+        return Plant(A + mul(B, Y), mul(controls, B.T))
 
-    reached = repeat(stage.n, widened, jnp.zeros_like(A))
-    rest = along(reached, along(reached, A).T)
-    return lyapunov.limit(rest, jnp.zeros_like(rest))[1]
+    sizes = jnp.abs(stage.dynamics)
+    terms = plant(sizes + mul(H.T, mul(H, sizes)), jnp.abs(Y), jnp.abs(controls))
+    return ~has_lasting_unreached_mode(plant(elimination.record.dynamics, Y, controls), terms)
+
+
+def _is_detectable(stage: Stage, elimination: Elimination) -> Flag:
+    """Whether every free control has a cost, and all that costs nothing decays by itself."""
+    no_future = jnp.zeros((stage.n, stage.n), stage.columns.dtype)
+    Q, (cheapest, pivots) = riccati_step(no_future, (stage, elimination))
+    outputs = square_root(Q, 0, precision(Q.dtype).rounding).root
+    dual = Plant(_closed_loop(stage, elimination, cheapest.K).T, outputs)
+    is_hidden = has_lasting_unreached_mode(dual, jax.tree.map(jnp.abs, dual))
+    return (pivots.compliance < np.inf) & ~is_hidden
 
 
 def _affine_law(
@@ -164,7 +172,7 @@ def _cause(stage: Stage, elimination: Elimination, found: Iterate, is_marginal: 
         (~_is_stabilizable(stage, elimination), Status.NOT_STABILIZABLE.code),
         (is_indefinite & ~(found.is_stable & (found.compliance < np.inf)), Status.NOT_CONVEX.code),
         (is_flat & ~is_indefinite, Status.SINGULAR.code),
-        (is_marginal & misses_something, Status.MARGINAL.code),
+        (is_marginal & misses_something & ~_is_detectable(stage, elimination), Status.MARGINAL.code),
         otherwise=Status.INACCURATE.code,
     )
 

@@ -247,6 +247,32 @@ def test_an_ill_conditioned_plant_is_not_blamed():
     assert law_of(fine, throw=False).status != Status.NOT_STABILIZABLE
 
 
+def finely_stepped(kind, step):
+    """Return plants that can be stabilised, with costs that see every lasting mode."""
+    chain = scipy.linalg.expm(step * np.eye(4, k=1))
+    slow = np.diag([1, 1 - step])
+    return {
+        "double integrator": embedded(chain[:2, :2], chain[:2, 2:3], np.eye(2), 100),
+        "triple integrator": embedded(chain[:3, :3], chain[:3, 3:], np.diag([1, 0, 0]), 1e3),
+        "mode out of reach": embedded(slow, [[step], [0]], np.eye(2), 1),
+        "mode out of sight": embedded(slow, [[step], [step]], np.diag([1, 0]), 1),
+    }[kind]
+
+
+@pytest.mark.parametrize(
+    "kind", ["double integrator", "triple integrator", "mode out of reach", "mode out of sight"]
+)
+def test_a_fine_step_is_blamed_on_neither_the_plant_nor_the_cost(kind):
+    for step in np.logspace(-2, -5, 13):
+        f = jax.tree.map(np.float32, finely_stepped(kind, step))
+        law = law_of(f, throw=False)
+        assert Status(int(law.status)) in (Status.SOLVED, Status.INACCURATE), step
+        if law.ok:
+            assert_close(law.P, by_scipy(jax.tree.map(np.float64, f))[0], 2e-3)
+    adrift = embedded([[1, 1e-4], [0, 1]], [[1e-4], [0]], np.eye(2), 1)
+    assert law_of(jax.tree.map(np.float32, adrift), throw=False).status == Status.NOT_STABILIZABLE
+
+
 def test_a_derivative_that_cannot_be_found_raises():
     f = embedded(np.diag([0.5, 1.1]), [[1], [0]], np.eye(2), 100) | {"E": np.eye(1, n, 1)}
     with pytest.raises((RuntimeError, ValueError), match="a derivative failed"):
