@@ -122,6 +122,20 @@ def after_refinement(was: Verdict, errors: Errors, passes: Flag, request: Reques
     return select(passes, _solved(was, errors), failed)
 
 
+def _was_steered(found: Evidence, solver: Index, tol: Real) -> Flag:
+    """Whether the controls made this trajectory, and not a way that its solver has of cheating.
+
+    Elimination meets a target that no control reaches by starting from another x0, which a decaying
+    mode makes huge. A weight of 1 / eps or more turns the solver's own rounding into a control. It
+    then leaves the rows unresolved, and is either not stationary, or so far out that the
+    contradiction is lost in the rounding of its terms.
+    """
+    errors, y, eps = found.errors, found.dependence, precision(tol.dtype).eps
+    moved_the_start = (solver == ELIMINATION) & (errors.violated_slot == 0)
+    is_genuine = y.none_unresolved | (errors.stationarity <= tol) & (y.gap > eps)
+    return ~moved_the_start & (is_genuine | (rescue_weight(solver, tol.dtype) < 1 / eps))
+
+
 def _shows_weak_controls(found: Evidence, solver: Index, large_from_first: Flag) -> Flag:
     """Whether the trajectory is huge and yet rounding does not move it.
 
@@ -164,7 +178,8 @@ def judge(was: Verdict, found: Evidence, request: Request) -> Verdict:
     has_minimiser = was.has_minimiser | is_minimiser
 
     large_from_first = was.large_from_first | (was.solver == FIRST_RESCUE) & (size > _MARGIN)
-    weak_controls = was.weak_controls | _shows_weak_controls(found, was.solver, large_from_first)
+    is_weak = _shows_weak_controls(found, was.solver, large_from_first)
+    weak_controls = was.weak_controls | is_weak & _was_steered(found, was.solver, request.tol)
     was_infeasible = was.status == Status.INFEASIBLE
     # A claim, unlike a derivative, must rule out far more than the trajectory that was found.
     infeasible = was_infeasible | _contradicts(found, size**2)

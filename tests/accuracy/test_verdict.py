@@ -104,6 +104,20 @@ def test_a_heavier_weight_can_withdraw_a_claim():
     assert after_rescue(CERTIFICATE, steered | {"sensitivity": 1.0}).status == Status.INFEASIBLE
 
 
+@pytest.mark.parametrize(
+    ("changes", "status"),
+    [
+        ({}, Status.INACCURATE),
+        ({"gap": 1e-17}, Status.INFEASIBLE),
+        ({"stationarity": 1e-8}, Status.INFEASIBLE),
+        ({"gap": 0.0, "none_unresolved": True}, Status.INACCURATE),
+    ],
+)
+def test_the_heaviest_weight_may_steer_by_its_own_rounding(changes, status):
+    huge = CERTIFICATE | {"trajectory": 1e13} | changes
+    assert after_rescue(CERTIFICATE, CERTIFICATE, huge, CERTIFICATE).status == status
+
+
 def test_zero_curvature_leaves_a_minimiser_only_if_the_check_passes():
     tied, unbounded = after_rescue({"flat": 2}), after_rescue({"flat": 2, "backward": 0.1})
     assert tied.status == unbounded.status == Status.SINGULAR and tied.solver == LAST_RESCUE

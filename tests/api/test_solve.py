@@ -283,6 +283,18 @@ def test_weak_controls_are_never_called_infeasible(weak, method, dtype, smallest
     assert statuses == {Status.SOLVED, Status.INACCURATE}
 
 
+@pytest.mark.parametrize(("pole", "turned"), [(1, True), (1, False), (0.7, True)])
+def test_a_target_for_a_mode_that_no_control_moves_is_infeasible(pole, turned):
+    """That mode starts at 0 and stays there, and is asked to end at 0.1."""
+    for seed in range(40):
+        normal, f = np.random.default_rng(seed).standard_normal, fading_controls(0)
+        T = np.linalg.qr(normal((n, n)))[0] if turned else np.eye(n)
+        A, B = normal(f["A"].shape) / 2, normal(f["B"].shape)
+        A[:, -1], B[:, -1] = pole * np.eye(n)[-1], 0
+        f |= {"A": T @ A @ T.T, "B": T @ B, "x0": T[:, 0], "e_N": -0.1 * T[:, -1]}
+        assert Status(int(solve(f).status)) == Status.INFEASIBLE, seed
+
+
 @both_methods
 def test_a_stationary_point_at_zero_is_no_minimum(method):
     f = CONCAVE | {k: 0 * CONCAVE[k] for k in ("c", "q", "r", "d", "q_N", "x0")}
