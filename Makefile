@@ -1,23 +1,23 @@
-# Every target sets up what it needs in a virtual environment.
+# Every target sets up a virtual environment that has its own extra of pyproject.toml, and no other.
 PYTHON ?= python3
 VENV ?= .venv
-RUN := $(VENV)/bin/python
+RUN = $(<D)/bin/python
 EXAMPLE := sed -n '/^```python/,/^```$$/{/^```/!p}' README.md
 
 .PHONY: demo test test-optimised test-accelerator test-oldest lint notebooks bench bench-all clean
 
-demo: $(VENV)/.core
+demo: $(VENV)/core/.ready
 	$(RUN) -m clqr_jax
 
-test: $(VENV)/.test
+test: $(VENV)/test/.ready
 	$(RUN) -m pytest -n 2 --dist loadfile
 
 # The program that users get: `make test` turns XLA's optimiser off.
-test-optimised: $(VENV)/.test
+test-optimised: $(VENV)/test/.ready
 	CLQR_TEST_OPTIMISED=1 $(RUN) -m pytest -n 2 -m core
 
 # The program that a GPU gets, run on the CPU.
-test-accelerator: $(VENV)/.test
+test-accelerator: $(VENV)/test/.ready
 	$(RUN) -m pytest -n 2 --as-accelerator -m core
 
 # The lowest version of every dependency that pyproject.toml allows.
@@ -28,30 +28,26 @@ test-oldest:
 	$(EXAMPLE) | .venv-oldest/bin/python -
 	.venv-oldest/bin/python -m pytest -n 2 -m core
 
-lint: $(VENV)/.lint $(VENV)/.bench
+lint: $(VENV)/lint/.ready
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
-	$(VENV)/bin/lint-imports --cache-dir .cache/imports
+	$(<D)/bin/lint-imports --cache-dir .cache/imports
 
-notebooks: $(VENV)/.notebooks
+notebooks: $(VENV)/notebooks/.ready
 	$(RUN) notebooks/run.py
 
-bench: $(VENV)/.bench
+bench: $(VENV)/bench/.ready
 	$(RUN) -m benchmarks paper
 
-bench-all: $(VENV)/.bench
+bench-all: $(VENV)/bench/.ready
 	$(RUN) -m benchmarks
 	$(RUN) -m benchmarks.cores
 
 clean:
 	rm -rf $(VENV) .venv-oldest .cache .mypy_cache .pytest_cache .ruff_cache benchmarks/results
 
-$(VENV)/.core: pyproject.toml
-	$(PYTHON) -m venv $(VENV)
-	$(RUN) -m pip install --quiet --no-compile --editable .
-	touch $@
-
-$(VENV)/.%: $(VENV)/.core
-	$(RUN) -m pip install --quiet --no-compile --editable '.[$*]'
+$(VENV)/%/.ready: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile --editable '.$(filter-out [core],[$*])'
 	touch $@
