@@ -21,6 +21,11 @@ class Reached(NamedTuple):
     cost: Real
     residual: Real  # the backward error
 
+    @classmethod
+    def nothing(cls, like: Table) -> "Reached":
+        """Return zeros, which any point is better than."""
+        return cls(jnp.zeros_like(like), *jnp.array([np.inf, np.inf, NO_RESIDUAL], like.dtype))
+
     def or_better(self, other: "Reached") -> "Reached":
         """Return the better of two points, and this one in a tie."""
         is_cheaper = (other.violation == self.violation) & (other.cost < self.cost)
@@ -36,8 +41,7 @@ def rated(z: Table, miss: Real, cost: Real, residual: Real, size: Real, tol: Rea
     miss = jnp.maximum(miss, limits.last_bits * size)
     violation = jnp.where(miss <= tol * jnp.clip(size, 1, limits.huge), 0, miss)
     finite = jnp.isfinite(largest(z, miss, cost, residual))
-    nothing = Reached(jnp.zeros_like(z), *jnp.array([np.inf, np.inf, NO_RESIDUAL], z.dtype))
-    return select(finite, Reached(z, violation, cost, residual), nothing)
+    return select(finite, Reached(z, violation, cost, residual), Reached.nothing(z))
 
 
 def reached(equations: Equations, z: Table) -> Reached:

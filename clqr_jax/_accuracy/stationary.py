@@ -172,7 +172,10 @@ def _cause(stage: Stage, elimination: Elimination, found: Iterate, is_marginal: 
         (~_is_stabilizable(stage, elimination), Status.NOT_STABILIZABLE.code),
         (is_indefinite & ~(found.is_stable & (found.compliance < np.inf)), Status.NOT_CONVEX.code),
         (is_flat & ~is_indefinite, Status.SINGULAR.code),
-        (is_marginal & misses_something & ~_is_detectable(stage, elimination), Status.MARGINAL.code),
+        (
+            is_marginal & misses_something & ~_is_detectable(stage, elimination),
+            Status.MARGINAL.code,
+        ),
         otherwise=Status.INACCURATE.code,
     )
 

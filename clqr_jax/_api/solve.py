@@ -23,7 +23,7 @@ from .._model.explanations import Subject
 from .._model.lagrangian import Variables
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
-from .._model.nonlinear_problem import NonlinearProblem, split
+from .._model.nonlinear_problem import NonlinearProblem, free_states, split
 from .._model.problem import (
     Problem,
     check_single,
@@ -126,9 +126,10 @@ def solve(
     options = Options(tolerances, acceptance(tol, dtype, bounded), *flags)
     watched = lifted if is_traced(fixed) else None  # A derivative of it may be taken later.
     if functions is not None:
-        first = first_guess(stated, guess, warm, None if warm_start is None else warm_start.status)
+        free, status = free_states(problem), None if warm_start is None else warm_start.status  # type: ignore[arg-type]
+        first = first_guess(stated, free, guess, warm, status)
         frame, first = lax.stop_gradient((stated, first))
-        choices = guess is not None, hessian == "exact", bool(verbose)
+        choices = free, guess is not None, hessian == "exact", bool(verbose)
         solved = solve_nonlinear(
             Task(frame, functions, kappa, first, limit, *choices), plan, options
         )
@@ -144,7 +145,7 @@ def solve(
     solution = present(stated, indefinite, inputs, solved, autodiff, throw)
     status, cause = solution.status, solution.failed_stage
     if nonlinear:
-        solution = without_failed_values(solution)
+        solution = without_failed_values(solution, options.keep_failed)
     elif fixed.G_x is not None and has_exact_start(stated) and stated.horizon:
         status, stage, cause = blame_start(fixed, options.tol, status, cause)
         solution = dataclasses.replace(solution, status=status, failed_stage=stage)

@@ -20,6 +20,7 @@ from .jaxprs import Program, all_equations
 from .model_programs import full_precision
 from .plan import static_field
 from .sharding import on_axes_of
+from .smoothness import is_smooth
 
 _LARGE_MATRIX = 128  # entries
 
@@ -95,6 +96,11 @@ class Traced:
         """Whether a loop over many calls beats `vmap`, as it does unless matrices are large."""
         products = (e for e in all_equations(self.code.program) if e.primitive is dot_general_p)
         return all(a.aval.size < _LARGE_MATRIX for e in products for a in e.invars)  # type: ignore[attr-defined]
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is sure to have no kink."""
+        return is_smooth(self.code.program)
 
     def __call__(self, *arrays: PyTree) -> Array:
         """Evaluate it."""

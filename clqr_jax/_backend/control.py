@@ -40,6 +40,11 @@ def when(needed: Flag, work: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def blank(work: Callable[[], T]) -> T:
+    """Return zeros in the shapes of `work()`, for a loop to start from."""
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(work))
+
+
 def iterate(step: Callable[[T], T], start: T, done: Callable[[T], Flag]) -> T:
     """Repeat a step until the state is done."""
     return lax.while_loop(

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from .._accuracy.answer import Options, Postponed, Report, Solved, as_solution, assemble, report
 from .._accuracy.factorization import Factorization, factorize_scaled
+from .._accuracy.scaling import equilibrate
 from .._backend.control import Flag, Index
 from .._backend.dispatch import first_that_suffices, in_parts
 from .._backend.float_bits import scale, unscale
@@ -80,7 +81,7 @@ class _Found(NamedTuple):
 
 def _program(given: Arranged, options: Options, smoothing: Real | None) -> Program:
     matrices, data, rows, limits, _ = given
-    return prepare(matrices, options.tolerances, data, rows, limits, smoothing)
+    return prepare(equilibrate(matrices), options.tolerances, data, rows, limits, smoothing)
 
 
 @jax.jit

@@ -7,7 +7,6 @@ and then revises the set. That converges in a few steps, or not at all.
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -17,7 +16,7 @@ from .._accuracy.checked_solve import solve_checked
 from .._accuracy.factorization import Factorization, factorize_scaled
 from .._accuracy.scaling import PADDING, RightHandSide, Scaled
 from .._accuracy.verdict import Request, Verdict
-from .._backend.control import Flag, Index, iterate
+from .._backend.control import Flag, Index, blank, iterate
 from .._backend.float_bits import largest
 from .._model.active_set import INACTIVE, Activity, terms_of
 from .._model.kkt import Stage, Table
@@ -158,7 +157,7 @@ def unsolved(program: Program, options: Options, task: Task) -> Polish:
         )
         return Polish(f, verdict, seen, jnp.array(False), jnp.int32(0), jnp.array(False))
 
-    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(shapes))
+    return blank(shapes)
 
 
 def polish(

@@ -13,7 +13,6 @@ from .._accuracy.scaling import (
     PADDING,
     RightHandSide,
     Scaled,
-    equilibrate,
     row_factors,
     scale_data,
     with_slope_raised,
@@ -23,7 +22,7 @@ from .._backend.float_bits import LOG_ZERO, is_zero, largest, log, scale
 from .._backend.plan import static_field
 from .._backend.products import mul
 from .._method.elimination import Elimination
-from .._model.assembly import Data, Matrices
+from .._model.assembly import Data
 from .._model.bounds import Entries, Layout, Limits
 from .._model.kkt import System, Table, last_slot
 from .._model.problem import Problem
@@ -209,15 +208,15 @@ def _forgiving_the_start(limits: Limits, rows: Rows, A: Array, x0: Float[Array, 
 
 
 def prepare(
-    matrices: Matrices,
+    scaled: Scaled,
     tolerances: RankTolerances,
     data: Data,
     rows: Rows,
     limits: Limits,
     smoothing: Real | None,
 ) -> Program:
-    """Scale, and eliminate the equalities. Flaws of the bounds join those of the other data."""
-    scaled = matrices.plan.written_out(equilibrate(matrices))
+    """Scale the rest, and eliminate the equalities. Flaws of the bounds join those of the data."""
+    scaled = scaled.system.plan.written_out(scaled)
     units, (lower, upper, linear, quadratic) = scaled.D[:, : rows.G.shape[2]], limits
     general, box = row_factors(rows.G, units), units[:, rows.start : rows.stop]
     rows = dataclasses.replace(rows, G=scale(rows.G, general[..., None] + units[:, None]))

@@ -161,6 +161,14 @@ class Limits(NamedTuple):
     quadratic: Entries | None
 
     @property
+    def hard(self) -> tuple[Entries, Entries]:
+        """The lower and the upper bounds, without those that are soft."""
+        if self.linear is None:
+            return self.lower, self.upper
+        is_soft = self.linear < np.inf
+        return jnp.where(is_soft, -np.inf, self.lower), jnp.where(is_soft, np.inf, self.upper)
+
+    @property
     def is_empty(self) -> Bool[Array, "slots width"]:
         """Where no value lies within the bounds."""
         return (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)

@@ -13,12 +13,13 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._backend.closures import Traced
-from .._backend.control import each
+from .._backend.control import each, when
 from .._backend.indices import bad_indices
 from .._backend.jaxprs import Program
 from .._backend.memory import most_bytes
 from .._backend.products import without_skew
 from .._backend.sharding import vary_together
+from .box import Box, unless_it_jumps
 
 T = TypeVar("T")
 
@@ -136,6 +137,8 @@ class Functions(eqx.Module):
     state_size: int = eqx.field(static=True)
     control_size: int = eqx.field(static=True)
     looped: bool = eqx.field(static=True, default=False)  # or else the stages are vectorised
+    box: Box | None = None  # if a kink may lie on a bound
+    origin: Float[Array, " n"] | None = None  # from which states are measured, if that is not zero
 
     @classmethod
     def of(
@@ -158,6 +161,15 @@ class Functions(eqx.Module):
         looped = all(function.is_scalar_work for function in self.traced.values())
         return dataclasses.replace(self, looped=looped)
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether no function can have a kink."""
+        return all(function.is_smooth for function in self.traced.values())
+
+    def without_box(self) -> "Functions":
+        """Evaluate them exactly at the given points, which is all that values alone need."""
+        return dataclasses.replace(self, box=None)
+
     def rows(self, name: str) -> int:
         """The length of a function's result."""
         return self.traced[name].shape[0] if name in self.traced else 0
@@ -169,20 +181,47 @@ class Functions(eqx.Module):
 
     def _stage(self, i: Array, w: Float[Array, " d"]) -> Outputs:
         u, x = jnp.split(w[-self.state_size - self.control_size :], [self.control_size])
-        return Outputs(*(self._call(name, x, u, i) for name in STAGE_FUNCTIONS))
+        found = Outputs(*(self._call(name, x, u, i) for name in STAGE_FUNCTIONS))
+        return (
+            found if self.origin is None else found._replace(dynamics=found.dynamics - self.origin)
+        )
 
     def _end(self, x: Float[Array, " n"]) -> Outputs:
         return Outputs(*(self._call(f"terminal_{name}", x) for name in STAGE_FUNCTIONS))
 
-    def _each_stage(self, function: Callable[..., T], x: Array, u: Array, *stacks: PyTree) -> T:
-        front, all_stages = len(u) - self.horizon, (jnp.hstack([u, x[:-1]]), *stacks)
-        own = jax.tree.map(lambda stack: stack[front:], all_stages)
+    def _each_stage(self, function: Callable[..., T], w: Array, *stacks: PyTree) -> T:
+        front = len(w) - self.horizon
+        own = jax.tree.map(lambda stack: stack[front:], (w, *stacks))
         found = each(function, lax.iota(np.int32, self.horizon), *own, looped=self.looped)
         return jax.tree.map(lambda a: jnp.pad(a, [(front, 0)] + [(0, 0)] * (a.ndim - 1)), found)
 
+    def _moves_inside(self, box: Box, w: Float[Array, "N+1 d"]) -> Float[Array, "N+1 d"]:
+        """Return what takes points off their bounds, where that leaves the values as they are."""
+        n, (front, extra) = self.state_size, np.subtract(w.shape, box.lower.shape)
+        moves = jnp.pad(box.inward(w[front:, extra:]), ((front, 0), (extra, 0)))
+
+        def stage(i: Array, w: Array, move: Array) -> Array:
+            return unless_it_jumps(functools.partial(self._stage, i), w, move)
+
+        def checked() -> Array:
+            end = jnp.pad(unless_it_jumps(self._end, w[-1, -n:], moves[-1, -n:]), (len(w.T) - n, 0))
+            return jnp.vstack([self._each_stage(stage, w[:-1], moves[:-1]), end])
+
+        return when(jnp.any(moves != 0), checked, moves)
+
+    def _points(self, x: Float[Array, "N+1 n"], u: Float[Array, "N m"]) -> Along[Array]:
+        """Return the w at which each stage's functions are called."""
+        x = x if self.origin is None else x + self.origin[None]
+        if self.box is None:
+            return Along(jnp.hstack([u, x[:-1]]), x[-1])
+        w = jnp.hstack([jnp.pad(u, ((0, 1), (0, 0))), x])
+        w += lax.stop_gradient(self)._moves_inside(self.box, lax.stop_gradient(w))
+        return Along(w[:-1], w[-1, u.shape[1] :])
+
     def values(self, x: Float[Array, "N+1 n"], u: Float[Array, "N m"]) -> Along[Outputs]:
         """Evaluate them all."""
-        return Along(self._each_stage(self._stage, x, u), self._end(x[-1]))
+        w = self._points(x, u)
+        return Along(self._each_stage(self._stage, w.stages), self._end(w.end))
 
     def expand(
         self, x: Float[Array, "N+1 n"], u: Float[Array, "N m"], weights: Along[Outputs], exact: bool
@@ -192,8 +231,9 @@ class Functions(eqx.Module):
         def stage(i: Array, w: Array, weights: Outputs) -> Expansion:
             return _expand(functools.partial(self._stage, i), w, weights, exact, self.looped)
 
-        stages = self._each_stage(stage, x, u, weights.stages)
-        return Along(stages, _expand(self._end, x[-1], weights.end, exact, looped=False))
+        w = self._points(x, u)
+        stages = self._each_stage(stage, w.stages, weights.stages)
+        return Along(stages, _expand(self._end, w.end, weights.end, exact, looped=False))
 
     def check_memory(self, dtype: np.dtype) -> None:
         """Refuse a horizon that cannot fit. XLA would compile for a long time before it failed."""

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 from .._backend.control import when
 from .._backend.dense import square_root
 from .._backend.float_bits import largest
-from .._backend.products import pad_to, symmetric
+from .._backend.products import dot, pad_to, symmetric
 from .._backend.sharding import partitioned_by_compiler
 from .assembly import Sizes
 from .bounds import Bounds
@@ -116,13 +116,13 @@ class Lifting:
             **bounds,
         )
 
-    def lift_trajectory(self, x: Array, u: Array) -> tuple[Array, Array]:
-        """Move states and controls to their places, if a free start is all that is lifted."""
+    def lift_trajectory(self, lifted: Problem, x: Array, u: Array) -> tuple[Array, Array]:
+        """Move states and controls to their places, if a wholly or partly free start is lifted."""
         if not self.front:
             return x, u
-        steering = pad_to(x[0], self.extra + self.sizes.m)
-        controls = jnp.pad(u, ((0, 0), (self.extra, 0)))
-        return self.stack(1, x, more=1), self.stack(1, controls, steering)
+        steering = dot(x[0], lifted.B[0])
+        given, controls = x[0] - dot(lifted.B[0], steering), jnp.pad(u, ((0, 0), (self.extra, 0)))
+        return self.stack(1, x, given, more=1), self.stack(1, controls, steering)
 
     def lower(self, z: Variables) -> Variables:
         """Take the problem's own unknowns out of the lifted problem's."""

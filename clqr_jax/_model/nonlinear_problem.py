@@ -12,17 +12,21 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend.closures import as_pytree
+from .._backend.dispatch import is_traced
 from .._backend.sharding import vary_together
 from .bounds import GROUPS, Bounds, as_bounds, check_bounds
+from .box import Box
 from .fields import as_array, common_dtype, read_horizon, to_device
 from .functions import FUNCTIONS, Functions
 from .linearisation import linearise
 from .problem import Problem
+from .softness import Softness
 from .solution import Multipliers
 from .unknowns import read_unknowns
 
 Function = Callable[..., Any]
 _BOUNDED = {"g_bounds": "inequality", "g_N_bounds": "terminal_inequality"}
+_DEPENDENT = _BOUNDED | {"free_start": "x0"}  # Each is cleared with the field that it refers to.
 
 
 class NonlinearProblem(eqx.Module):
@@ -35,6 +39,7 @@ class NonlinearProblem(eqx.Module):
     The values of `inequality` and `terminal_inequality` lie within `g_bounds` and `g_N_bounds`,
     which are (None, 0) by default. Those, `u_bounds` and `x_bounds` are as in `Problem`. Rows may
     be zero or dependent. `x0=None` leaves the start free, and then `state_size` is required.
+    `free_start` has a boolean for each state: the marked entries of `x0` are only a guess.
     `args` is any pytree, and a function may be an Equinox module.
     """
 
@@ -54,6 +59,7 @@ class NonlinearProblem(eqx.Module):
     horizon: int = eqx.field(static=True)
     state_size: int = eqx.field(static=True)
     control_size: int = eqx.field(static=True)
+    free_start: tuple[bool, ...] | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -73,6 +79,7 @@ class NonlinearProblem(eqx.Module):
         x_bounds: Any = None,
         g_bounds: Any = None,
         g_N_bounds: Any = None,
+        free_start: Any = None,
         args: PyTree = None,
     ) -> None:
         given = dict(locals())
@@ -82,6 +89,7 @@ class NonlinearProblem(eqx.Module):
         self.horizon, self.args = read_horizon(horizon), args
         self.state_size = _read_state_size(state_size, start)
         self.control_size = _read_size("control_size", control_size, least=0)
+        self.free_start = _read_free_start(free_start, start)
         dtype = _dtype(x0, args)
         self.x0 = None if start is None else to_device(start.reshape(self.state_size), dtype)
         for name in GROUPS:
@@ -104,7 +112,7 @@ class NonlinearProblem(eqx.Module):
                 raise TypeError(
                     f"NonlinearProblem has no field {name!r}; it has {', '.join(kept)}."
                 )
-        cleared = {name: None for name, rows in _BOUNDED.items() if fields.get(rows, ...) is None}
+        cleared = {name: None for name, on in _DEPENDENT.items() if fields.get(on, ...) is None}
         return NonlinearProblem(**kept | cleared | fields)  # type: ignore[arg-type]
 
     def linearize(
@@ -122,7 +130,8 @@ class NonlinearProblem(eqx.Module):
         parts = [f"horizon={self.horizon}", f"n={self.state_size}", f"m={self.control_size}"]
         optional = (*FUNCTIONS[2:], "u_bounds", "x_bounds")
         parts += [name for name in optional if getattr(self, name) is not None]
-        return f"NonlinearProblem({', '.join(parts + ['free start'] * (self.x0 is None))})"
+        parts += ["free start"] * (self.x0 is None) + ["partly free start"] * bool(self.free_start)
+        return f"NonlinearProblem({', '.join(parts)})"
 
 
 def _read_function(name: str, function: Any) -> Function | None:
@@ -155,6 +164,21 @@ def _read_state_size(size: Any, x0: Any) -> int:
     return n
 
 
+def _read_free_start(marks: Any, x0: Any) -> tuple[bool, ...] | None:
+    if marks is None:
+        return None
+    if x0 is None:
+        raise ValueError("free_start marks entries of x0, but x0=None leaves all of them free.")
+    if is_traced(marks):
+        raise TypeError("free_start must be known before tracing: pass a list of booleans.")
+    array = np.asarray(marks)
+    if array.dtype != bool or array.shape != (x0.size,):
+        raise ValueError(
+            f"free_start must be {x0.size} booleans, one for each state; got {marks!r}."
+        )
+    return tuple(array.tolist()) if array.any() else None
+
+
 def _read_bounds(name: str, given: dict[str, Any]) -> Bounds | None:
     bounds = as_bounds(name, given[name])
     if name not in _BOUNDED:
@@ -171,6 +195,24 @@ def _dtype(x0: Any, args: PyTree) -> np.dtype:
     values = {f"args[{place}]": value for place, value in enumerate(floating)}
     arrays = values | ({} if x0 is None else {"x0": as_array("x0", x0)})
     return common_dtype(values | {"x0": x0}, arrays)
+
+
+def _with_free_start(frame: Problem, is_free: np.ndarray) -> Problem:
+    """Give the marked entries of x0 an infinite variance. Bounds do not apply to the others."""
+    variances = np.diag(np.where(is_free, np.inf, 0)).astype(frame.A.dtype)
+    frame = frame.replace(softness=Softness(initial=variances))
+    if (bounds := frame.x_bounds) is None:
+        return frame
+    applies = np.ones((frame.horizon + 1, len(is_free)), bool)
+    applies[0] = is_free
+    lower, upper = (jnp.broadcast_to(side, applies.shape) for side in (bounds.lower, bounds.upper))
+    lower, upper = jnp.where(applies, lower, -np.inf), jnp.where(applies, upper, np.inf)
+    return frame.replace(x_bounds=dataclasses.replace(bounds, lower=lower, upper=upper))
+
+
+def free_states(problem: NonlinearProblem) -> tuple[bool, ...]:
+    """Return which entries of the first state are optimised."""
+    return problem.free_start or (problem.x0 is None,) * problem.state_size
 
 
 def split(problem: NonlinearProblem, *others: PyTree) -> tuple[Problem, Functions]:
@@ -191,4 +233,9 @@ def split(problem: NonlinearProblem, *others: PyTree) -> tuple[Problem, Function
     }
     x0 = None if problem.x0 is None else to_device(problem.x0, dtype)
     A, B = np.zeros((n, n), dtype), np.zeros((n, m), dtype)
-    return Problem(A=A, B=B, x0=x0, horizon=problem.horizon, **rows, **bounds), functions
+    frame = Problem(A=A, B=B, x0=x0, horizon=problem.horizon, **rows, **bounds)
+    if not functions.is_smooth and (frame.u_bounds is not None or frame.x_bounds is not None):
+        functions = dataclasses.replace(functions, box=Box.of(frame))
+    if problem.free_start:
+        frame = _with_free_start(frame, np.array(problem.free_start))
+    return frame, functions

@@ -14,18 +14,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._accuracy.factorization import minimise
-from .._backend.control import Flag, iterate, when
+from .._backend.control import Flag, blank, iterate
 from .._backend.dense import gauss
 from .._backend.float_bits import largest
 from .._backend.products import diagonal, mul
-from .._inequalities.newton import Point, Solver
+from .._inequalities.newton import Solver
 from .._inequalities.program import Rows
 from .._method.elimination import without_rows
 from .._method.substitution import Factors, substitute
 from .._model.bounds import Entries
 from .._model.kkt import Stage, System, Table
 from .._model.tolerances import Real
-from .program import Model, Program, Trajectory
+from .program import Model, Program, Trajectory, spread
 
 FIRST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e20  # as in IPOPT
 
@@ -50,7 +50,7 @@ def stationarity(
     return model.gradient + slopes(model, multipliers) + through_dynamics - from_before
 
 
-def _system(program: Program, model: Model, weights: Entries, shift: Real, extra: int) -> System:
+def _system(program: Program, model: Model, weights: Entries, shift: Array, extra: int) -> System:
     """With n `extra` controls of unit cost in front of u, the dynamics are soft."""
     n, d = program.sizes.n, program.sizes.d
 
@@ -72,67 +72,83 @@ def _system(program: Program, model: Model, weights: Entries, shift: Real, extra
     return System(Stage(columns, n), program.plan, 0)
 
 
-def _free_start(factors: Factors) -> tuple[Callable[[Table], Table], Flag]:
-    """Return a solver in which the first state minimises its cost-to-go, and whether it can."""
-    P, (n, d) = factors.minimisers.P_next[0], factors.records.dynamics.shape[1:]
+def _start_pivots(program: Program, factors: Factors) -> tuple[Array, Array, Flag]:
+    """Factor the cost-to-go in the free entries of the first state, and tell if it is convex."""
+    free = np.flatnonzero(program.free_start)
+    P, count = factors.minimisers.P_next[0][free][:, free], len(free)
     tiny = jnp.finfo(P.dtype).eps * largest(P)
-    triangle, root = jnp.split(gauss(jnp.hstack([P, jnp.eye(n, dtype=P.dtype)]), n, tiny), 2, 1)
+    solved = gauss(jnp.hstack([P, jnp.eye(count, dtype=P.dtype)]), count, tiny)
+    pivots = diagonal(solved[:, :count])
+    return pivots, solved[:, count:], jnp.all(pivots > tiny)
 
-    def solve(b: Table) -> Table:
-        slope = substitute(factors, b)[0, d:]
-        return substitute(
-            factors, b.at[0, d:].set(-mul(mul(root, slope) / diagonal(triangle), root))
-        )
 
-    return solve, jnp.all(diagonal(triangle) > tiny)
+def _solve_table(program: Program, factors: Factors, b: Table) -> Table:
+    """Substitute. The free entries of the first state minimise its cost-to-go."""
+    if not any(program.free_start):
+        return substitute(factors, b)
+    free = factors.records.dynamics.shape[2] + np.flatnonzero(program.free_start)
+    (pivots, root, _), slope = _start_pivots(program, factors), substitute(factors, b)[0, free]
+    return substitute(factors, b.at[0, free].set(-mul(mul(root, slope) / pivots, root)))
 
 
 def factor(
-    program: Program, model: Model, weights: Entries, shift: Real, soft_dynamics: bool = False
-) -> tuple[Solver, Flag]:
-    """Return a solver for the system with these weights, and whether that is convex.
-
-    Its right-hand side has the columns (w, λ). Its step has zeros for y.
-    """
-    extra, d = program.sizes.n * soft_dynamics, program.sizes.d
-    system = _system(program, model, weights, shift, extra)
+    program: Program,
+    model: Model,
+    weights: Entries,
+    shift: Float[Array, "*d"],
+    soft_dynamics: bool = False,
+) -> tuple[Factors, Flag]:
+    """Factor the system with these weights, and tell whether it is convex."""
+    system = _system(program, model, weights, shift, program.sizes.n * soft_dynamics)
     factors, convex, _ = minimise(system, without_rows(system), strict=False)
-    solve_table: Callable[[Table], Table] = jax.tree_util.Partial(substitute, factors)
-    if program.frame.x0 is None:
-        solve_table, has_start = _free_start(factors)
-        convex &= has_start
+    if any(program.free_start):
+        convex &= _start_pivots(program, factors)[2]
+    return factors, convex
+
+
+def solver(program: Program, model: Model, factors: Factors) -> Solver:
+    """Return a solver whose right-hand side has the columns (w, λ). Its step has zeros for y."""
+    d = program.sizes.d
+    extra = factors.records.dynamics.shape[2] - d
 
     def solve(kkt: Table, multipliers: Entries) -> tuple[Table, Entries]:
         b = jnp.hstack([kkt[:, :d] + slopes(model, multipliers), kkt[:, d:]])
-        dz = solve_table(jnp.pad(b, ((0, 0), (extra, 0))))[:, extra:]
+        dz = _solve_table(program, factors, jnp.pad(b, ((0, 0), (extra, 0))))[:, extra:]
         return jnp.hstack([dz, jnp.zeros_like(multipliers)]), changes(model, dz[:, :d])
 
-    return solve, convex
+    return solve
 
 
-class Direction(NamedTuple):
-    """A step, and the multiple of the identity that was added to the Hessian for it."""
+def shift_metric(program: Program, w: Trajectory) -> Float[Array, " d"]:
+    """Return each variable's share of a shift. A state that covers many units may move as many."""
+    ranges = jnp.maximum(spread(w[1:, program.sizes.m :]), 1)
+    return jnp.pad(1 / ranges**2, (program.sizes.m, 0), constant_values=1)
 
-    step: Point
+
+class Convexified(NamedTuple):
+    """The factors, and the shift that was added to the Hessian for them."""
+
+    factors: Factors
     shift: Real
     found: Flag
 
 
 def convexified(
-    factor_with: Callable[[Real], tuple[Solver, Flag]],
-    step_by: Callable[[Solver], Point],
-    like: Point,
+    factor_with: Callable[[Real], tuple[Factors, Flag]],
     least: Real,
     last: Real,
-) -> Direction:
-    """Correct the inertia: try the `least` shift, then a third of the `last`, and then more."""
+    first: Real | float = FIRST_SHIFT,
+) -> Convexified:
+    """Correct the inertia: try the `least` shift, then a third of the `last`, and then more.
 
-    def attempt(was: Direction) -> Direction:
-        solve, convex = factor_with(was.shift)
-        first_raise = jnp.where(last > 0, last / 3, FIRST_SHIFT)
+    If there is no last one, the `first` takes its place.
+    """
+
+    def attempt(was: Convexified) -> Convexified:
+        factors, convex = factor_with(was.shift)
+        first_raise = jnp.where(last > 0, last / 3, first)
         raised = jnp.maximum(was.shift * jnp.where(last > 0, 4, 30), first_raise)
-        step = when(convex, lambda: step_by(solve), was.step)
-        return Direction(step, jnp.where(convex, was.shift, raised), convex)
+        return Convexified(factors, jnp.where(convex, was.shift, raised), convex)
 
-    start = Direction(jax.tree.map(jnp.zeros_like, like), least, jnp.array(False))
+    start = Convexified(blank(lambda: factor_with(least)[0]), least, jnp.array(False))
     return iterate(attempt, start, lambda now: now.found | ~(now.shift < _LARGEST_SHIFT))

@@ -1,19 +1,25 @@
 """Newton's method on an active set, which ends every solve.
 
 A point is accepted only where the functions were evaluated, and only after a step on the same set.
-That step has given it the right multipliers for its Hessian, and a curvature to compare with.
+That step has given it the right multipliers for its Hessian, and a curvature to compare with. On a
+kink, the steps from all sides must lead back to the point.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE
-from .._backend.control import Flag, Index, iterate_long_steps
-from . import accuracy
-from .local_step import Iterate, Setting, Step, take_step
+from .._backend.control import Flag, Index, blank, iterate_long_steps, select, when
+from .._backend.float_bits import largest, most
+from .._model.lagrangian import Variables
+from .._model.tolerances import forward_tolerance, precision
+from . import accuracy, kinks
+from .local_step import Iterate, Setting, Step, on_its_bounds, take_step
+from .local_units import measured_from, origin_near
 from .printing import Line, show
+from .program import spread
 
 _MOST_STEPS = 12
 _LONGEST = 1.0  # A longer step, in the variables' units, may be on its way to another minimiser.
@@ -24,15 +30,30 @@ class Finish(NamedTuple):
 
     last: Step
     steps: Index
-    is_minimiser: Flag  # whether the last point is one
+    has_converged: Flag  # whether the last point is a minimiser, by its own derivatives
+    sides_left: Index  # of a kink at that point, which are still to be tried
     has_failed: Flag
+
+    @property
+    def is_minimiser(self) -> Flag:
+        """Whether the run has ended at one."""
+        return self.has_converged & ~self.has_failed
+
+    @property
+    def falls_from_kink(self) -> Flag:
+        """Whether it has ended on a kink, with a side that leads away."""
+        return self.has_converged & self.has_failed
+
+
+def _before(last: Step) -> Finish:
+    no = jnp.array(False)
+    return Finish(last, jnp.int32(0), no, jnp.int32(0), no)
 
 
 def unfinished(setting: Setting, like: Iterate) -> Finish:
     """Return zeros in the shapes of a `Finish`, for a loop to start from."""
-    no = jnp.array(False)
-    shapes = jax.eval_shape(take_step, setting, like, no, jnp.int32(0))
-    return Finish(jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), jnp.int32(0), no, no)
+    own, no = _centred(setting, like.z)[0], jnp.array(False)
+    return _before(blank(lambda: take_step(own, like, no, jnp.int32(0))))
 
 
 class Budget(NamedTuple):
@@ -43,30 +64,100 @@ class Budget(NamedTuple):
     is_guess: Flag  # A guess may well be infeasible, and is not worth a proof of that.
 
 
+def _centred(setting: Setting, z: Variables) -> tuple[Setting, Variables]:
+    """Return the setting whose states are measured from an origin near z, and that origin.
+
+    The functions still round at the states' full size, so `tol` rises by as much.
+    """
+    (N, m), limits = z.u.shape, precision(z.x.dtype)
+    own = z.x[N - setting.functions.horizon :]
+    origin = origin_near(own, setting.units[m:])
+    units = setting.units.at[m:].max(spread(own))
+    controls = jnp.zeros((len(own) - 1, setting.functions.control_size), own.dtype)
+    x, u = setting.lifting.lift_trajectory(
+        setting.frame, jnp.broadcast_to(origin, own.shape), controls
+    )
+    grain = limits.last_bits * largest(origin / (most(own - origin[None], 0) + units[m:]))
+    centred = setting._replace(
+        frame=measured_from(setting.frame, x),
+        functions=dataclasses.replace(setting.functions, origin=origin),
+        options=dataclasses.replace(
+            setting.options, tol=setting.options.tol + jnp.minimum(grain, limits.eps**0.5)
+        ),
+        units=units,
+    )
+    return centred, z._replace(x=x, u=u)
+
+
+def _moved(z: Variables, sign: int, origin: Variables) -> Variables:
+    return z._replace(x=z.x + sign * origin.x, u=z.u + sign * origin.u)
+
+
+def _after_step(setting: Setting, was: Finish, now: Step) -> Finish:
+    before = was.last
+    # A step with a spoilt Hessian is nothing to compare with, so its set counts as new.
+    now = now._replace(
+        keeps_its_set=now.keeps_its_set & ~accuracy.has_stale_multipliers(now.errors)
+    )
+    is_comparable = before.keeps_its_set & now.keeps_its_set & now.is_exact
+    has_failed = ~now.verdict.is_solved | ~(now.errors.length <= _LONGEST)
+    has_failed |= is_comparable & accuracy.is_hopeless(now.errors, before.errors)
+    converged = accuracy.has_converged(now.errors, before.errors, setting.options.tol)
+    return Finish(
+        now, was.steps + 1, is_comparable & converged & ~has_failed, was.sides_left, has_failed
+    )
+
+
+def _after_side(setting: Setting, was: Finish, now: Step) -> Finish:
+    tol = setting.options.tol
+    returns = now.errors.length <= kinks.reach(tol.dtype) + forward_tolerance(tol)
+    holds = now.verdict.is_solved & now.keeps_its_set & returns
+    return was._replace(sides_left=was.sides_left - 1, has_failed=~holds)
+
+
+def _step(setting: Setting, budget: Budget, verbose: bool, was: Finish) -> Finish:
+    is_new_set, tries_side = ~was.last.keeps_its_set, was.sides_left > 0
+    at = on_its_bounds(setting, was.last.following, nudged=is_new_set)
+    if not setting.functions.is_smooth:
+        at = when(
+            tries_side, lambda: kinks.beside(setting, was.last.iterate, was.sides_left - 1), at
+        )
+    last_solver = jnp.where(budget.is_guess, FIRST_RESCUE, LAST_RESCUE)
+    step = take_step(setting, at, is_new_set | tries_side, last_solver)
+    if verbose:
+        stages, end = setting.functions.values(step.z.x, step.z.u)
+        objective, errors = jnp.sum(stages.cost) + end.cost, step.errors
+        line = Line(budget.spent + was.steps, objective, errors.violation, errors.stationarity)
+        show(line, ["active set", "kink"], tries_side)
+    now = _after_step(setting, was, step)
+    if setting.functions.is_smooth:
+        return now
+    is_new = now.has_converged & ~tries_side
+    has_kink = when(is_new, lambda: kinks.has_kink(setting, step.iterate), jnp.array(False))
+    now = now._replace(sides_left=jnp.int32(has_kink) * 2 * kinks.count_lines(setting))
+    return select(tries_side, _after_side(setting, was, step), now)
+
+
 def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbose: bool) -> Finish:
     """Iterate from a point while that promises success. `old` only lends its shapes."""
     most_steps = jnp.minimum(_MOST_STEPS, budget.max_iter - budget.spent)
-    last_solver, no = jnp.where(budget.is_guess, FIRST_RESCUE, LAST_RESCUE), jnp.array(False)
-    tol = setting.options.tol
+    centred, origin = _centred(setting, first.z)
 
-    def step(was: Finish) -> Finish:
-        before = was.last
-        now = take_step(setting, before.following, ~before.keeps_its_set, last_solver)
-        if verbose:
-            stages, end = setting.functions.values(now.z.x, now.z.u)
-            objective, errors = jnp.sum(stages.cost) + end.cost, now.errors
-            line = Line(budget.spent + was.steps, objective, errors.violation, errors.stationarity)
-            show(line, ["active set"])
-        # A step with a spoilt Hessian is nothing to compare with, so its set counts as new.
-        starts_anew = accuracy.has_stale_multipliers(now.errors)
-        now = now._replace(keeps_its_set=now.keeps_its_set & ~starts_anew)
-        is_comparable = before.keeps_its_set & now.keeps_its_set & now.is_exact
-        converged = is_comparable & accuracy.has_converged(now.errors, before.errors, tol)
-        has_failed = ~now.verdict.is_solved | ~(now.errors.length <= _LONGEST)
-        has_failed |= is_comparable & accuracy.is_hopeless(now.errors, before.errors)
-        return Finish(now, was.steps + 1, converged & ~has_failed, has_failed)
+    def is_done(now: Finish) -> Flag:
+        return now.has_failed | jnp.where(
+            now.has_converged, now.sides_left == 0, now.steps >= most_steps
+        )
 
-    start = Finish(old.last._replace(following=first, keeps_its_set=no), jnp.int32(0), no, no)
-    return iterate_long_steps(
-        step, start, lambda now: now.is_minimiser | now.has_failed | (now.steps >= most_steps)
+    first = first._replace(z=_moved(first.z, -1, origin))
+    start = _before(old.last._replace(following=first, keeps_its_set=jnp.array(False)))
+    end = iterate_long_steps(lambda was: _step(centred, budget, verbose, was), start, is_done)
+    last = end.last
+    following = last.following._replace(z=_moved(last.following.z, 1, origin))
+    # The rounding of the origin is among the terms that the residuals are relative to.
+    share = jnp.where(centred.options.tol > 0, setting.options.tol / centred.options.tol, 1)
+    errors = last.errors._replace(
+        violation=share * last.errors.violation, stationarity=share * last.errors.stationarity
+    )
+    return end._replace(
+        last=last._replace(z=_moved(last.z, 1, origin), following=following, errors=errors)
     )

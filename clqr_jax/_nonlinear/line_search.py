@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 _ENTRIES = 32  # The filter forgets older ones.
 _ARMIJO = 1e-4
+_GROWTH, _HARMLESS = 3, 0.1  # A step may raise the violation to so many times itself, or this.
 _LESS_VIOLATION, _LESS_OBJECTIVE = 1e-5, 1e-8  # the margins, as shares of the violation
 
 
@@ -26,15 +27,14 @@ class Trial(NamedTuple, Generic[T]):
 
 
 def backtrack(
-    attempt: Callable[[Real], tuple[Flag, T]], longest: Real, shortest: Real | float, like: T
+    attempt: Callable[[Real], tuple[Flag, T]], last: Trial[T], shortest: Real | float
 ) -> Trial[T]:
-    """Halve the length until a trial is accepted. One that is NaN is not."""
+    """Halve the length of the `last` trial until one is accepted. One that is NaN is not."""
 
     def step(was: Trial[T]) -> Trial[T]:
         return Trial(was.length / 2, *attempt(was.length / 2))
 
-    start = Trial(2 * longest, jnp.array(False), like)
-    return iterate(step, start, lambda now: now.accepted | ~(now.length / 2 >= shortest))
+    return iterate(step, last, lambda now: now.accepted | ~(now.length / 2 >= shortest))
 
 
 def satisfies_armijo(before: Real, after: Real, predicted: Real, terms: Real) -> Flag:
@@ -58,7 +58,7 @@ class Filter(NamedTuple):
 
     @classmethod
     def empty(cls, scale: Real) -> "Filter":
-        """Return one that forbids only a huge violation."""
+        """Return one without entries."""
         return cls(jnp.full((_ENTRIES, 2), np.inf, scale.dtype), scale)
 
     def is_small(self, violation: Real) -> Flag:
@@ -73,7 +73,9 @@ class Filter(NamedTuple):
     def accepts(self, now: Merit, trial: Merit, slope: Real, length: Real) -> Flag:
         """Whether to step from `now` to `trial`, where φ has this slope along a full step."""
         is_dominated = (trial.violation >= self.pairs[:, 0]) & (trial.objective >= self.pairs[:, 1])
-        allowed = ~jnp.any(is_dominated) & (trial.violation <= 1e4 * self.scale)
+        # A violation that grows faster shows that the linear models have failed along the step.
+        allowed = trial.violation <= _GROWTH * jnp.maximum(now.violation, _HARMLESS)
+        allowed &= ~jnp.any(is_dominated)
         violation, objective = _envelope(now)
         improves = (trial.violation <= violation) | (trial.objective <= objective)
         descends = satisfies_armijo(now.objective, trial.objective, length * slope, now.terms)

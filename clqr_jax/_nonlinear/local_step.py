@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._accuracy.answer import Options
 from .._accuracy.factorization import Factorization
-from .._accuracy.scaling import PADDING
+from .._accuracy.scaling import PADDING, scale_matrices
 from .._accuracy.verdict import Request, Verdict
 from .._backend.control import Flag, Index, select
 from .._backend.float_bits import largest, most, scale, unscale
@@ -31,11 +31,13 @@ from .._model.assembly import Sizes, as_variables
 from .._model.functions import Functions
 from .._model.kkt import Table, extended_residual
 from .._model.lagrangian import Variables, bounded_values, table_layout, with_all_multipliers
+from .._model.lifting import Lifting
 from .._model.linearisation import linearise
 from .._model.problem import Problem, limits_of
 from .._model.tolerances import RankTolerances, Real, precision
 from . import accuracy
 from .accuracy import Errors
+from .local_units import scales
 
 _LOOSEST_RANK_TOL = 1e-4
 
@@ -44,6 +46,7 @@ class Setting(NamedTuple):
     """What stays the same from step to step. A free start has been lifted."""
 
     frame: Problem
+    lifting: Lifting
     functions: Functions
     smoothing: Real | None
     plan: Plan
@@ -69,6 +72,11 @@ class Step(NamedTuple):
     keeps_its_set: Flag  # whether the step leads to no other active set
     is_exact: Flag  # whether it was checked to the caller's `tol`, on a true model of any barrier
     following: Iterate
+
+    @property
+    def iterate(self) -> Iterate:
+        """The point, with its active set."""
+        return Iterate(self.z, self.active.activity)
 
 
 def _violation(setting: Setting, local: Problem, z: Variables) -> Real:
@@ -133,17 +141,22 @@ def _nudged(setting: Setting, z: Variables) -> Variables:
     return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
 
 
+def on_its_bounds(setting: Setting, at: Iterate, nudged: Flag) -> Iterate:
+    """Put a point exactly on its active bounds, and within the others."""
+    moved = select(nudged, _nudged(setting, at.z), at.z)
+    x, u = onto_bounds(setting.frame, moved.x, moved.u, at.activity, jnp.array(True))
+    return at._replace(z=Variables(x, u, at.z.multipliers))
+
+
 @per_model(jax.jit)
-def take_step(setting: Setting, at: Iterate, is_new_set: Flag, last_solver: Index) -> Step:
+def take_step(setting: Setting, at: Iterate, is_nudged: Flag, last_solver: Index) -> Step:
     """Linearise, solve on the active set, and revise that."""
     frame, sizes, smoothing = setting.frame, Sizes.of(setting.frame), setting.smoothing
-    moved = select(is_new_set, _nudged(setting, at.z), at.z)
-    x, u = onto_bounds(frame, moved.x, moved.u, at.activity, jnp.array(True))
-    point = Variables(x, u, at.z.multipliers)
-    local = linearise(frame, setting.functions, point)
-    options = _relaxed(setting.options, _violation(setting, local, point), is_new_set)
-    matrices, data, rows, limits, warm = arrange(local, setting.plan, point)
-    program = prepare(matrices, options.tolerances, data, rows, limits, smoothing)
+    local = linearise(frame, setting.functions, at.z)
+    options = _relaxed(setting.options, _violation(setting, local, at.z), is_nudged)
+    matrices, data, rows, limits, warm = arrange(local, setting.plan, at.z)
+    scaled = scale_matrices(matrices, scales(frame, local, at.z, setting.units, setting.plan.slots))
+    program = prepare(scaled, options.tolerances, data, rows, limits, smoothing)
 
     logs = program.scaled.D + program.rhs.beta
     activity = admissible(program.inequalities, at.activity)
@@ -151,7 +164,7 @@ def take_step(setting: Setting, at: Iterate, is_new_set: Flag, last_solver: Inde
     task = _centred_at(program, candidate.z, Request(options.tol, last_solver=last_solver))
     solved = polish.solve_on(program, options, task, candidate)
     z = jnp.where(solved.factorization.scaled.D == PADDING, 0, candidate.z)
-    own = Variables(x, u, as_variables(unscale(z, logs), sizes).multipliers)
+    own = at.z._replace(multipliers=as_variables(unscale(z, logs), sizes).multipliers)
 
     review, released = solved.review, _without_force(setting, program, solved)
     new = as_variables(unscale(review.z, logs), sizes)

@@ -1,34 +1,38 @@
 """A whole nonlinear solve: from a problem and a guess to its checked solution and active set."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._accuracy.answer import Options, Solved
 from .._accuracy.factorization import Factorization
 from .._accuracy.verdict import NO_RESIDUAL
-from .._backend.control import Index, member_by_member, select
+from .._backend.control import Index, member_by_member, when
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import largest
 from .._backend.model_programs import per_model
 from .._backend.plan import Plan, static_field
 from .._backend.platforms import with_variant
+from .._backend.products import dot, positive_or
 from .._inequalities.bounded_solve import onto_bounds
-from .._model.active_set import ActiveSet
+from .._model.active_set import ActiveSet, paying
 from .._model.functions import Functions
 from .._model.kkt import stage_of
-from .._model.lagrangian import bound_cost, bounded_values
-from .._model.lifting import lift
+from .._model.lagrangian import Variables, bound_cost, bounded_values, table_layout
+from .._model.lifting import Lifting, lift
 from .._model.method_choice import Plans
-from .._model.problem import Problem, layout_of
+from .._model.problem import Problem, given_start, layout_of, limits_of
 from .._model.solution import Solution
 from .._model.status import Status
 from .._model.tolerances import Real
-from .local_step import Iterate, Setting
+from . import best_point
+from .local_step import Setting
 from .program import Program
-from .search import Search, last_iterate, search
+from .search import Search, lifted, search, unscaled
 from .start import Guess, start
 
 
@@ -42,6 +46,7 @@ class Task:
     smoothing: Real | None
     guess: Guess
     max_iter: Index
+    free_start: tuple[bool, ...] = static_field()  # which entries of the first state are optimised
     has_guess: bool = static_field()  # whether the caller gave one
     exact: bool = static_field()  # whether the Hessian is the Lagrangian's, or the cost's alone
     verbose: bool = static_field()
@@ -53,29 +58,47 @@ class _Found(NamedTuple):
     active: ActiveSet | None
 
 
+def _failed_point(setting: Setting, program: Program, end: Search) -> tuple[Variables, Real]:
+    """Return the last iterate, or the best one if that is wanted, and its residual."""
+    z, following = end.path.with_multipliers(program), end.found.last.following.z
+    if setting.lifting.front:
+        following = setting.lifting.lower(following)
+    z = jnp.where((end.found.steps > 0) & ~end.found.has_failed, program.scaled(following), z)
+    w = program.inside(program.split(z)[0], 0)
+    z = z.at[:, : program.sizes.d].set(w)
+    if (best := end.path.history.best) is not None:
+        last = best_point.reached(program, z, program.evaluate(w), setting.options.tol)
+        best = last.or_better(best)
+        z = jnp.where(best.violation < jnp.inf, best.z, z)
+    return lifted(setting, unscaled(program, z)), best_point.residual(program, z)
+
+
 def _present(setting: Setting, program: Program, end: Search) -> _Found:
-    """A failure leaves the last iterate, where derivatives can safely evaluate the functions."""
-    found, ok = end.found.last, end.status == Status.SOLVED
-    has_stepped = (end.found.steps > 0) & ~end.found.has_failed
-    last = select(has_stepped, found.following, last_iterate(program, end.path))
-    z, activity = select(ok, Iterate(found.z, found.active.activity), last)
-    x, u = onto_bounds(setting.frame, z.x, z.u, jnp.zeros_like(activity), jnp.array(True))
-    stages, terminal = setting.functions.values(x, u)
-    objective, active = jnp.sum(stages.cost) + terminal.cost, None
-    if layout_of(setting.frame) is not None:
-        active = jax.tree.map(lambda part: jnp.where(ok, part, 0), found.active)
-        values = bounded_values(setting.frame, x, u, setting.functions)
-        objective += bound_cost(setting.frame, active._replace(activity=activity), values)
+    """A failure leaves an iterate, where derivatives can safely evaluate the functions."""
+    found, ok, frame = end.found.last, end.status == Status.SOLVED, setting.frame
     residual = jnp.maximum(found.errors.violation, found.errors.stationarity)
+    z, residual = when(~ok, lambda: _failed_point(setting, program, end), (found.z, residual))
+    activity = jnp.where(ok, found.active.activity, 0)
+    front = setting.lifting.front
+    x = z.x.at[front].set(jnp.where(np.array(program.free_start), z.x[front], given_start(frame)))
+    x, u = onto_bounds(frame, x, z.u, activity, jnp.array(True))
+    functions = setting.functions.without_box()
+    stages, terminal = functions.values(x, u)
+    objective, active = jnp.sum(stages.cost) + terminal.cost, None
+    if layout_of(frame) is not None:
+        active = jax.tree.map(lambda part: jnp.where(ok, part, 0), found.active)
+        values = bounded_values(frame, x, u, functions)
+        activity = jnp.where(ok, activity, paying(values, limits_of(frame, table_layout(frame))))
+        objective += bound_cost(frame, active._replace(activity=activity), values)
     solution = Solution(
         x,
         u,
         objective,
         z.multipliers,
         end.status,
-        residual=jnp.where(ok, residual, NO_RESIDUAL),
-        failed_stage=jnp.where(end.slot < 0, -1, stage_of(end.slot) + len(u) - program.sizes.N),
-        _iterations=end.path.iterations,
+        residual=residual,
+        failed_stage=jnp.where(end.slot < 0, -1, stage_of(end.slot) + front),
+        _iterations=end.path.history.iterations,
     )
     return _Found(solution, found.verdict.solver, active)
 
@@ -84,12 +107,16 @@ def _solve(given: tuple[Task, Plan, Options]) -> tuple[Factorization, _Found]:
     task, plan, options = given
     functions = task.functions.in_loops() if plan.looped else task.functions
     own_plan = dataclasses.replace(plan, slots=task.frame.horizon + 2)
-    unscaled = Program.of(task.frame, functions, own_plan, task.smoothing, task.exact)
-    first = start(unscaled, task.guess, estimate=task.has_guess)
-    frame, units = task.frame, first.program.units.w
-    if frame.x0 is None:  # The further controls of the first stage are its state.
-        frame, units = lift(frame).problem, jnp.concatenate([units[first.program.sizes.m :], units])
-    setting = Setting(frame, functions, task.smoothing, plan, options, units)
+    stated = Program.of(
+        task.frame, functions, own_plan, task.smoothing, task.exact, task.free_start
+    )
+    first = start(stated, task.guess, estimate=task.has_guess)
+    frame, lifting, units = task.frame, Lifting.of(task.frame), first.program.units.w
+    if lifting.front:  # The further controls of the first stage are its free states.
+        frame = lift(frame).problem
+        steering = dot(units[stated.sizes.m :], frame.B[0, :, : lifting.extra])
+        units = jnp.concatenate([positive_or(steering, 1), units])
+    setting = Setting(frame, lifting, functions, task.smoothing, plan, options, units)
     end = search(setting, first, task.max_iter, task.verbose)
     return end.found.last.factorization, _present(setting, first.program, end)
 
@@ -107,11 +134,12 @@ def solve_nonlinear(task: Task, plans: Plans, options: Options) -> Solved:
     return Solved(solution, f, options, solver, solution.ok, active)
 
 
-@jax.jit
-def without_failed_values(s: Solution) -> Solution:
-    """Clear the last iterate of a failure, unless that is the iteration limit."""
+@functools.partial(jax.jit, static_argnames="keep_failed")
+def without_failed_values(s: Solution, keep_failed: bool) -> Solution:
+    """Clear the iterate of a failure, unless it is wanted, or the failure is the iteration limit."""
     values = s.x, s.u, s.objective, s.multipliers
     is_finite = jnp.isfinite(largest(*jax.lax.stop_gradient(jax.tree.leaves(values))))
-    is_kept = s.ok | (s.status == Status.ITERATION_LIMIT) & is_finite
+    is_kept = s.ok | ((s.status == Status.ITERATION_LIMIT) | keep_failed) & is_finite
     x, u, objective, y = jax.tree.map(lambda a: jnp.where(is_kept, a, 0), values)
-    return dataclasses.replace(s, x=x, u=u, objective=objective, multipliers=y)
+    residual = jnp.where(is_kept, s.residual, NO_RESIDUAL)
+    return dataclasses.replace(s, x=x, u=u, objective=objective, multipliers=y, residual=residual)

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._accuracy.best_point import Reached
 from .._backend.control import Flag, Index, first_that_holds, iterate_long_steps, select, when
-from .._backend.float_bits import largest
 from .._inequalities.newton import Point
 from .._model.kkt import Table
 from .._model.tolerances import Real, precision
 from . import barrier, restoration
 from .barrier import Barrier, Progress
+from .best_point import reached
 from .printing import Line, show
 from .program import Model, Program, Values
 from .restoration import Restoration
@@ -28,6 +29,15 @@ class Goal(NamedTuple):
 
     mu: Real  # It has converged once the subproblem of such a μ is solved.
     max_iter: Index
+    tol: Real  # A smaller violation counts as none.
+
+
+class History(NamedTuple):
+    """What all runs so far have shown."""
+
+    iterations: Index
+    is_feasible: Flag  # whether some trajectory is known to meet the constraints
+    best: Reached | None  # if the caller wants it. The start does not count.
 
 
 class Path(NamedTuple):
@@ -39,25 +49,30 @@ class Path(NamedTuple):
     restoring: Flag
     restored_at: Real  # the squares at which restoration ends
     ending: Index
-    iterations: Index
+    history: History
 
     @classmethod
-    def at(cls, program: Program, z: Table, mu: Real, iterations: Index) -> "Path":
+    def at(cls, program: Program, z: Table, mu: Real, history: History) -> "Path":
         """Start at a table whose controls and states are strictly inside their hard bounds."""
         values = program.evaluate(program.split(z)[0])
         state, idle = barrier.start(program, z, values, mu), restoration.start(program, z, values)
         no, never = jnp.array(False), jnp.full_like(mu, np.inf)
-        return cls(state, state.point, idle, no, never, jnp.int32(RUNNING), iterations)
+        return cls(state, state.point, idle, no, never, jnp.int32(RUNNING), history)
 
     @property
     def z(self) -> Table:
         """The current trajectory."""
         return jnp.where(self.restoring, self.restoration.point.z, self.barrier.point.z)
 
+    def with_multipliers(self, program: Program) -> Table:
+        """Return that, with the barrier method's costates and multipliers of all values."""
+        point, w = self.barrier.point, program.split(self.z)[0]
+        return jnp.hstack([w, program.split(point.z)[1], program.multipliers(point)])
+
 
 def _is_feasible(program: Program, values: Values) -> Flag:
     """Whether a violation is too small for the sum of squares to tell anything about it."""
-    violation = largest(values.gaps, program.violations(values))
+    violation = program.violation(values)
     return violation <= 8 * precision(violation.dtype).eps ** 0.5
 
 
@@ -86,7 +101,7 @@ def _restoration_step(program: Program, model: Model, was: Path) -> tuple[Path, 
     is_restored = (was.restoration.squares <= was.restored_at) | _is_feasible(program, model.values)
     ending = first_that_holds(
         (is_restored, RUNNING),
-        (progress.solved, LEAST_VIOLATION),
+        (progress.solved & ~program.is_always_feasible, LEAST_VIOLATION),
         (progress.length == 0, STALLED),
         otherwise=jnp.int32(RUNNING),
     )
@@ -107,6 +122,15 @@ def _retreated(was: Path) -> Path:
     return was._replace(barrier=was.barrier._replace(point=midway), ending=ending)
 
 
+def _recorded(program: Program, values: Values, goal: Goal, was: Path) -> History:
+    """Count a step from this point."""
+    iterations, is_feasible, best = was.history
+    if best is not None:
+        own = reached(program, was.with_multipliers(program), values, goal.tol)
+        best = select(iterations > 0, best.or_better(own), best)
+    return History(iterations + 1, is_feasible | _is_feasible(program, values), best)
+
+
 def _step(program: Program, goal: Goal, verbose: bool, was: Path) -> Path:
     violations = program.split(was.restoration.point.z)[2]
     multipliers = jnp.where(was.restoring, violations, program.multipliers(was.barrier.point))
@@ -122,18 +146,21 @@ def _step(program: Program, goal: Goal, verbose: bool, was: Path) -> Path:
         objective = jnp.sum(model.values.costs) * program.units.cost
         errors = progress.violation, progress.stationarity
         line = Line(
-            was.iterations, objective, *errors, progress.length, progress.shift, progress.mu
+            was.history.iterations, objective, *errors, progress.length, progress.shift, progress.mu
         )
         show(line, ("barrier", "restoration"), was.restoring)
-    at_limit = (now.ending == RUNNING) & (was.iterations + 1 >= goal.max_iter)
-    return now._replace(
-        ending=jnp.where(at_limit, LIMIT, now.ending), iterations=was.iterations + 1
-    )
+    history = _recorded(program, model.values, goal, was)
+    # The last iteration is not spent on a step that only showed the need for restoration.
+    most = goal.max_iter - jnp.int32(now.restoring & ~was.restoring)
+    history = history._replace(iterations=jnp.minimum(history.iterations, most))
+    at_limit = (now.ending == RUNNING) & (history.iterations >= goal.max_iter)
+    return now._replace(ending=jnp.where(at_limit, LIMIT, now.ending), history=history)
 
 
 def run(program: Program, path: Path, goal: Goal, verbose: bool) -> Path:
     """Go on until the goal is reached, or it is clear that it will not be."""
-    path = path._replace(ending=jnp.where(path.iterations < goal.max_iter, RUNNING, LIMIT))
+    has_budget = path.history.iterations < goal.max_iter
+    path = path._replace(ending=jnp.where(has_budget, RUNNING, LIMIT))
     return iterate_long_steps(
         lambda was: _step(program, goal, verbose, was), path, lambda now: now.ending != RUNNING
     )

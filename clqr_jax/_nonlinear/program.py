@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._backend.control import Flag
+from .._backend.control import Flag, Index
 from .._backend.float_bits import largest
 from .._backend.plan import Plan, static_field
 from .._backend.products import pad_to
@@ -29,6 +29,19 @@ from .._model.solution import Multipliers
 from .._model.tolerances import Real, precision
 
 Trajectory = Float[Array, "slots d"]
+
+PUSH = 0.01  # how far inside its bounds a variable starts, as a share of its unit or their width
+
+
+def arbitrary(like: Float[Array, "*shape"], seed: Index) -> Float[Array, "*shape"]:
+    """Return numbers between -1 and 1 that have no pattern, but are the same in every solve."""
+    place = jax.lax.iota(like.dtype, like.size).reshape(like.shape) % 1021 + 1
+    return jnp.sin(place**2 + jnp.asarray(seed, like.dtype) * place)
+
+
+def spread(w: Float[Array, "stages d"]) -> Float[Array, " d"]:
+    """Return the range that each variable covers, which does not depend on its origin."""
+    return jnp.max(w, 0) - jnp.min(w, 0)
 
 
 class Units(NamedTuple):
@@ -92,10 +105,17 @@ class Program:
     bounds: Inequalities  # Its `constant` values are those that have no slacks.
     fixed: Bool[Array, "slots width"]
     exact: bool = static_field()  # whether Hessians include the constraints' curvature
+    free_start: tuple[bool, ...] = static_field()  # which entries of the first state can change
 
     @classmethod
     def of(
-        cls, frame: Problem, functions: Functions, plan: Plan, smoothing: Real | None, exact: bool
+        cls,
+        frame: Problem,
+        functions: Functions,
+        plan: Plan,
+        smoothing: Real | None,
+        exact: bool,
+        free_start: tuple[bool, ...],
     ) -> "Program":
         """Arrange a problem, in its own units."""
         sizes, given = Sizes.of(frame), limits_of(frame, table_layout(frame))
@@ -115,7 +135,7 @@ class Program:
         ones = jnp.ones_like(limits.lower)
         units = Units(jnp.ones(sizes.d, ones.dtype), ones, jnp.ones((), ones.dtype))
         bounds = Inequalities(limits, fixed | limits.is_free, smoothing)
-        return cls(frame, functions, plan, units, bounds, fixed, exact)
+        return cls(frame, functions, plan, units, bounds, fixed, exact, free_start)
 
     def in_units(self, units: Units) -> "Program":
         """Scale a program that is in its own units.
@@ -159,8 +179,26 @@ class Program:
     def is_variable(self) -> Bool[Array, "slots d"]:
         """Which entries of w can change."""
         sizes, slot = self.sizes, jnp.arange(self.plan.slots, dtype=np.int32)[:, None]
-        is_state, first = np.arange(sizes.d)[None] >= sizes.m, 1 if self.frame.x0 is None else 2
-        return jnp.where(is_state, slot >= first, (slot >= 1) & (slot <= sizes.N))
+        first = np.pad(np.where(self.free_start, 1, 2), (sizes.m, 0), constant_values=1)
+        last = sizes.N + (np.arange(sizes.d) >= sizes.m)
+        return (slot >= np.int32(first)[None]) & (slot <= np.int32(last)[None])
+
+    @property
+    def is_always_feasible(self) -> Flag:
+        """Whether only controls have hard bounds, so that a simulation meets all constraints."""
+        is_hard = self.fixed | jnp.any(self.bounds.present & ~self.bounds.soft, 0)
+        return ~jnp.any(is_hard[:, self.layout.u or 0 :])
+
+    def inside(self, w: Trajectory, margin: Float[Array, "*d"] | float) -> Trajectory:
+        """Move controls and states this far inside their hard bounds, or a share of the width."""
+        lower, upper = (side[:, : self.layout.box] for side in self.bounds.limits.hard)
+        margin = jnp.minimum(jnp.broadcast_to(margin, w.shape)[:, self.box], PUSH * (upper - lower))
+        return w.at[:, self.box].set(jnp.clip(w[:, self.box], lower + margin, upper - margin))
+
+    def shaken(self, w: Trajectory, size: Float[Array, "*d"] | float, seed: Index) -> Trajectory:
+        """Move the variables by up to this size, in a way that has no symmetry."""
+        move = jnp.broadcast_to(size, w.shape) * arbitrary(w, seed)
+        return w + jnp.where(self.is_variable, move, 0)
 
     def split(self, z: Table) -> list[Array]:
         """Return w, λ and y."""
@@ -174,7 +212,7 @@ class Program:
         """Return the table (w, λ, multipliers of all constrained values)."""
         sizes, units, y = self.sizes, self.units, z.multipliers
         w = jnp.hstack([jnp.pad(z.u, ((1, 1), (0, 0))), jnp.pad(z.x, ((1, 0), (0, 0)))])
-        initial = jnp.zeros_like(y.initial) if self.frame.x0 is None else y.initial
+        initial = jnp.where(np.array(self.free_start), 0, y.initial)
         costates = jnp.vstack([-initial, y.dynamics, jnp.zeros_like(initial)])
         rows = jnp.hstack([bound_table(y, self.layout), _by_slot(y.mixed, y.terminal)])
         duals = jnp.hstack([costates * units.w[None, sizes.m :], rows * units.values])
@@ -208,7 +246,7 @@ class Program:
 
     def evaluate(self, w: Trajectory) -> Values:
         """Return the functions' values."""
-        return self._values(w, self.functions.values(*self._unscaled(w)))
+        return self._values(w, self.functions.without_box().values(*self._unscaled(w)))
 
     def expand(
         self, z: Table, multipliers: Entries, cost_weight: Array | float = 1, exact: bool = True
@@ -239,6 +277,8 @@ class Program:
 
     def violations(self, values: Values) -> Entries:
         """Return how far each value is beyond its hard bounds."""
-        (lower, upper, linear, _), found = self.bounds.limits, values.constrained
-        beyond = found - jnp.clip(found, lower, upper)
-        return beyond if linear is None else jnp.where(linear == np.inf, beyond, 0)
+        return values.constrained - jnp.clip(values.constrained, *self.bounds.limits.hard)
+
+    def violation(self, values: Values) -> Real:
+        """Return the largest miss of the dynamics or of a hard bound."""
+        return largest(values.gaps, self.violations(values))

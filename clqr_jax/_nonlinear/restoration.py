@@ -17,13 +17,15 @@ from .._inequalities.program import Inequalities
 from .._model.bounds import Entries
 from .._model.kkt import Table
 from .._model.tolerances import Real, precision
-from .barrier import Progress, centred, moved, products, slack_costs, to_boundary
-from .direction import convexified, factor, stationarity
-from .line_search import backtrack, satisfies_armijo
+from .barrier import Progress
+from .direction import convexified, factor, shift_metric, solver, stationarity
+from .line_search import Trial, backtrack, satisfies_armijo
 from .program import Model, Program, Values
+from .slacks import centred, moved, products, slack_costs, to_boundary
 
 _FIRST_DAMPING = 1e-3
-_FIRST_BARRIER = 0.1  # the share of the squares that all barriers may hold back
+# Curvature counts by what it could take off the squares, if each stage moved by one unit.
+_FIRST_SHIFT, _SADDLE = 0.01, 0.1
 _NO_GAIN = 1e-3  # A point is stationary if a smaller share of the squares is left to gain.
 
 
@@ -37,9 +39,14 @@ class Restoration(NamedTuple):
     squares: Real
 
     @property
+    def per_stage(self) -> Real:
+        """The mean of the squares."""
+        return self.squares / len(self.point.z)
+
+    @property
     def is_saddle(self) -> Flag:
         """Whether the last step met negative curvature that is large beside the violation."""
-        return self.shift > _NO_GAIN * jnp.sqrt(self.squares)
+        return self.shift > _SADDLE * self.per_stage
 
 
 def _boxes(program: Program) -> Inequalities:
@@ -62,7 +69,7 @@ def _with_violations(program: Program, z: Table, values: Values) -> tuple[Table,
 def start(program: Program, z: Table, values: Values) -> Restoration:
     """Start at a table whose controls and states are strictly inside their hard bounds."""
     boxes, (z, squares) = _boxes(program), _with_violations(program, z, values)
-    mu, least = _FIRST_BARRIER * squares / _count(boxes), precision(z.dtype).eps
+    mu, least = squares / _count(boxes), precision(z.dtype).eps
     point = centred(boxes, z, values.constrained, mu, jnp.full((1, 1), least, z.dtype))
     return Restoration(point, mu, jnp.full_like(mu, _FIRST_DAMPING), jnp.zeros_like(mu), squares)
 
@@ -78,24 +85,26 @@ def step(program: Program, model: Model, was: Restoration) -> tuple[Restoration,
     kkt = jnp.hstack([stationarity(model, jnp.zeros_like(gaps), pull), gaps])
     misses = newton.Residuals(kkt, jnp.zeros_like(point.s), None)
     excess = point.slacks * point.duals - products(boxes, mu)
-    direction = convexified(
-        lambda shift: factor(program, model, weights, shift, soft_dynamics=True),
-        lambda solve: newton.direction(boxes, point, misses, condensed, solve, excess),
-        point,
+    metric = shift_metric(program, program.split(point.z)[0])
+    system = convexified(
+        lambda shift: factor(program, model, weights, shift * metric, soft_dynamics=True),
         was.damping,
         was.shift,
+        _FIRST_SHIFT * was.per_stage,
     )
+    solve = solver(program, model, system.factors)
+    direction = newton.direction(boxes, point, misses, condensed, solve, excess)
 
     def barriers(point: Point) -> Real:
         return jnp.sum(slack_costs(boxes, point, mu))
 
     gradient = jnp.where(program.is_variable, stationarity(model, gaps, violations), 0)
-    held_back, slope = jax.jvp(barriers, (point,), (direction.step,))
-    slope += jnp.sum(gradient * program.split(direction.step.z)[0])
-    longest, dual = to_boundary(boxes, point, direction.step, jnp.ones_like(mu))
+    held_back, slope = jax.jvp(barriers, (point,), (direction,))
+    slope += jnp.sum(gradient * program.split(direction.z)[0])
+    longest, dual = to_boundary(boxes, point, direction, jnp.ones_like(mu))
 
     def attempt(length: Real) -> tuple[Flag, tuple[Point, Real]]:
-        trial = moved(program, point, direction.step, length, dual)
+        trial = moved(point, direction, length, dual)
         z, squares = _with_violations(program, trial.z, program.evaluate(program.split(trial.z)[0]))
         before, after = was.squares + held_back, squares + barriers(trial)
         terms = was.squares + jnp.abs(held_back)
@@ -105,23 +114,24 @@ def step(program: Program, model: Model, was: Restoration) -> tuple[Restoration,
         )
 
     unmoved = point, was.squares
-    trial = backtrack(attempt, jnp.where(direction.found, longest, 0), limits.eps**0.5, unmoved)
+    untried = Trial(jnp.where(system.found, 2 * longest, 0), jnp.array(False), unmoved)
+    trial = backtrack(attempt, untried, limits.eps**0.5)
     point, squares = select(trial.accepted, trial.found, unmoved)
 
     # The barriers hold the squares above their least value by at most μ each.
     gap, least_damping = mu * _count(boxes), limits.eps**0.5
     is_damped = was.damping > least_damping
     is_stationary = ~is_damped & (jnp.maximum(-slope, gap) <= _NO_GAIN * was.squares)
-    damping = jnp.where(trial.length < longest, 4 * direction.shift, was.damping / 8)
+    damping = jnp.where(trial.length < longest, 4 * system.shift, was.damping / 8)
     now = Restoration(
         point,
-        mu=jnp.where(-slope < gap, mu / 10, mu),
+        mu=jnp.where(-slope < 0.3 * gap, mu / 4, mu),
         damping=jnp.maximum(damping, least_damping),
-        shift=jnp.where(direction.shift > was.damping, direction.shift, 0),
+        shift=jnp.where(system.shift > was.damping, system.shift, 0),
         squares=squares,
     )
     length, errors = (
         jnp.where(trial.accepted, trial.length, 0),
         (largest(gaps, violations), largest(gradient)),
     )
-    return now, Progress(*errors, mu, direction.shift, length, is_stationary)
+    return now, Progress(*errors, mu, system.shift, length, is_stationary)

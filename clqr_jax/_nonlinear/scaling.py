@@ -1,32 +1,47 @@
-"""Units for a nonlinear problem, from its guess, its bounds and its first derivatives."""
+"""Units for a nonlinear problem, from its guess, its bounds and its first derivatives.
 
+A state's unit is how far it is likely to move. That is inferred from differences and slopes alone,
+so the scaled problem is the same whatever unit and origin the caller chose for the state. Only a
+control without bounds has nothing to be measured against, and starts from a unit of 1.
+
+All arguments are in the problem's own units. Where a unit is 0, it is not known yet.
+"""
+
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._backend.control import count_up
 from .._backend.float_bits import largest, most
-from .._backend.products import mul, positive_or
+from .._backend.products import diagonal, positive_or
 from .._model.bounds import Entries
-from .program import Model, Program, Trajectory, Units
+from .._model.tolerances import precision
+from .program import Model, Program, Trajectory, Units, spread
 
-_WIDEST = 1e4  # A bound raises a unit by at most this factor: it may stand for infinity.
-_PASSES = 3  # A control reaches a position through an acceleration and a velocity.
+Sizes = Float[Array, " d"]
+Coupling = Float[Array, "n d"]  # what each variable adds to each state in one stage, per unit
+
+_WIDEST = 1e4  # Nothing raises a control's unit by more than this factor.
+_LINKS = 4  # A control reaches a position through an angular rate, an angle and a velocity.
+_STEADINESS = 0.75  # N changes add up to N to this power: between a random walk and a steady drift.
 
 
-def _per_variable(program: Program, sizes: Entries) -> Float[Array, " d"]:
+def _per_variable(program: Program, sizes: Entries) -> Sizes:
     """Return the largest of the bounded variables' sizes along the horizon, or inf if that is 0."""
     box, d = program.box, program.sizes.d
     size = most(jnp.where(program.is_variable[:, box], sizes[:, : program.layout.box], 0), 0)
     return jnp.pad(positive_or(size, np.inf), (box.start, d - box.stop), constant_values=np.inf)
 
 
-def _room(program: Program) -> Float[Array, " d"]:
-    """Return the largest magnitude that the bounds leave each variable, or inf."""
-    lower, upper = program.bounds.limits[:2]
-    return _per_variable(program, jnp.maximum(jnp.abs(lower), jnp.abs(upper)))
+def widths(program: Program) -> Sizes:
+    """Return the room that the bounds leave each variable, or inf."""
+    return _per_variable(program, program.bounds.limits.upper - program.bounds.limits.lower)
 
 
-def plain_units(program: Program, w: Trajectory) -> Float[Array, " d"]:
+def plain_units(program: Program, w: Trajectory) -> Sizes:
     """Return each variable's size in the guess, and at least 1 unless a bound shows it smaller.
 
     One that keeps it away from zero, as a guard for a logarithm does, shows nothing.
@@ -36,19 +51,111 @@ def plain_units(program: Program, w: Trajectory) -> Float[Array, " d"]:
     return jnp.maximum(most(w, 0), jnp.minimum(_per_variable(program, jnp.maximum(*outward)), 1))
 
 
-def find_units(program: Program, w: Trajectory, model: Model) -> Units:
-    """Return units in which variables, rows and cost are near 1. All arguments are unscaled."""
-    m, n, room, plain = program.sizes.m, program.sizes.n, _room(program), plain_units(program, w)
-    units = jnp.where(room < np.inf, jnp.clip(room, plain, _WIDEST * plain), plain)
-    # A state is at least as large as what flows into it from the other variables in one stage.
-    inflow = jnp.where(np.eye(n, m + n, m, bool), 0, most(model.dynamics, 0))
-    for _ in range(_PASSES):
-        units = jnp.maximum(units, jnp.minimum(jnp.pad(mul(inflow, units), (m, 0)), room))
+def typical(program: Program, stack: Float[Array, "slots ..."]) -> Float[Array, "..."]:
+    """Return the root mean square over the stages. Entries that are not finite count as zero."""
+    stages = jnp.where(jnp.isfinite(stack[1:-1]), stack[1:-1], 0)
+    peak = positive_or(most(stages, 0), 1)
+    return peak * jnp.sqrt(jnp.sum((stages / peak[None]) ** 2, 0) / max(program.sizes.N, 1))
 
+
+def coupling_of(program: Program, model: Model) -> Coupling:
+    """Return it from the Jacobians of the dynamics."""
+    n, d = program.sizes.n, program.sizes.d
+    return typical(program, model.dynamics - np.eye(n, d, d - n, model.dynamics.dtype)[None])
+
+
+def _growth(gains: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """Return the factor by which feedback loops amplify each state, which no unit can change.
+
+    It is read off the diagonal of (I + gains)⁸, in logarithms.
+    """
+    power = jnp.log(gains + np.eye(len(gains), dtype=gains.dtype))
+    power = count_up(3, lambda _, a: jax.nn.logsumexp(a[:, :, None] + a[None], 1), power)
+    return jnp.exp(diagonal(power) / 8)
+
+
+class _Flows(NamedTuple):
+    """How sizes pass through the dynamics, over the whole horizon."""
+
+    gains: Coupling
+    widths: Sizes
+
+    @classmethod
+    def of(cls, program: Program, coupling: Coupling) -> "_Flows":
+        """A loop of gains above 1 would blow up the units along it, so its growth is taken out."""
+        (n, d), gains = coupling.shape, coupling * program.sizes.N**0.5
+        gains = gains / _growth(gains[:, d - n :])[:, None]
+        return cls(jnp.where(np.eye(n, d, d - n, bool), 0, gains), widths(program))
+
+    def downstream(self, units: Sizes) -> Sizes:
+        """Make each state at least as large as what flows into it."""
+
+        def follow(_: Array, units: Sizes) -> Sizes:
+            inflow = jnp.pad(most(self.gains * units[None], 1), (len(units) - len(self.gains), 0))
+            return jnp.maximum(units, jnp.minimum(inflow, self.widths))
+
+        return count_up(_LINKS, follow, units)
+
+    def upstream(self, units: Sizes) -> Sizes:
+        """Return the change of each variable that moves some state by its unit, or 0."""
+        effects = self.gains / positive_or(units[-len(self.gains) :], np.inf)[:, None]
+        return jnp.minimum(1 / positive_or(most(effects, 0), np.inf), self.widths)
+
+
+def _demands(program: Program, model: Model) -> Sizes:
+    """Return how far each variable must move to meet the rows that depend on it alone."""
+    slopes, missed = jnp.abs(model.rows.G), program.violations(model.values)
+    is_alone = (jnp.sum(slopes > 0, 2, keepdims=True) == 1) & (slopes > 0)
+    moves = missed[:, program.layout.box :, None] / jnp.where(is_alone, slopes, np.inf)
+    return most(most(moves, 0), 0)
+
+
+def _from_effects(model: Model, units: Sizes) -> Sizes:
+    """Return the change of each variable that changes the cost or a row as much as others do."""
+    slopes = most(jnp.concatenate([model.gradient[:, None], model.rows.G], 1), 0)
+    curvature = most(diagonal(model.hessian), 0)
+    sizes = most(slopes * units[None], 1)
+    sizes = sizes.at[0].max(largest(curvature * units**2))
+    sizes = positive_or(sizes, np.inf)
+    effects = jnp.maximum(most(slopes / sizes[:, None], 0), jnp.sqrt(curvature / sizes[0]))
+    return 1 / positive_or(effects, np.inf)
+
+
+def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coupling) -> Sizes:
+    """Return how far each control and state is likely to move from the guess w."""
+    m, N, flows = program.sizes.m, program.sizes.N, _Flows.of(program, coupling)
+    is_control, plain = np.arange(program.sizes.d) < m, plain_units(program, w)
+    ranges, gaps = (
+        jnp.pad(a, (m, 0)) for a in (spread(w[1:, m:]), typical(program, model.values.gaps))
+    )
+    demands = _demands(program, model)
+    seen = jnp.maximum(jnp.maximum(ranges, gaps * N**_STEADINESS), demands)
+    controls = jnp.where(flows.widths < np.inf, _WIDEST * plain, plain)
+    units = jnp.minimum(jnp.where(is_control, controls, seen), flows.widths)
+
+    # The controls must be strong enough to move the states as far as the guess and the rows ask.
+    demands = jnp.maximum(demands, jnp.minimum(ranges, N * gaps))[m:]
+    others = jnp.where(flows.gains > 0, coupling, 0)
+    reach = positive_or(N * most(others * flows.downstream(units)[None], 1), np.inf)
+    strength = jnp.where(is_control, jnp.clip(largest(demands / reach), 1, _WIDEST), 1)
+    units = flows.downstream(jnp.minimum(strength * units, flows.widths))
+
+    # What nothing flows into, such as a final time, is measured by its effects.
+    is_source = ~is_control & (jnp.pad(most(others * units[None], 1), (m, 0)) == 0)
+    units = jnp.where(is_source, jnp.maximum(units, flows.upstream(units)), units)
+    last_resort = jnp.where(flows.widths < np.inf, flows.widths, plain)
+    for fallback in flows.upstream(units), _from_effects(model, units), last_resort:
+        units = jnp.where(units > 0, units, jnp.minimum(fallback, flows.widths))
+    # A smaller unit would be lost in the rounding of the variable itself.
+    return jnp.maximum(units, 2 * precision(w.dtype).eps ** 0.5 * most(w, 0))
+
+
+def with_rows_and_cost(program: Program, model: Model, units: Sizes) -> Units:
+    """Add the units in which the rows and the cost are near 1."""
     # A row has one unit at all stages, and another in the last slot, where it is another function.
-    slopes = most(model.rows.G * units[None, None], 2)
-    is_last = jnp.arange(len(w), dtype=np.int32)[:, None] == len(w) - 1
+    slopes, slots = most(model.rows.G * units[None, None], 2), len(model.gradient)
+    is_last = jnp.arange(slots, dtype=np.int32)[:, None] == slots - 1
     rows = positive_or(jnp.where(is_last, slopes, most(slopes[:-1], 0)[None]), 1)
-    values = jnp.hstack([jnp.broadcast_to(units[program.box], (len(w), program.layout.box)), rows])
+    values = jnp.hstack([jnp.broadcast_to(units[program.box], (slots, program.layout.box)), rows])
     cost = largest(model.gradient * units[None], model.hessian * jnp.outer(units, units)[None])
     return Units(units, values, positive_or(cost, 1))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._backend.control import Flag, Index, first_that_holds, select
 from .._backend.float_bits import largest, most
@@ -21,10 +21,12 @@ from .._model.problem import Problem
 from .._model.status import Status
 from .._model.tolerances import Real, precision
 from .._model.unknowns import read_guess, read_unknowns
-from .barrier import FIRST_MU, PUSH, distances
-from .direction import factor, stationarity
-from .program import Model, Program, Trajectory, Values
-from .scaling import find_units, plain_units
+from .barrier import FIRST_MU
+from .direction import factor, solver, stationarity
+from .program import PUSH, Model, Program, Trajectory, Values
+from .scaling import plain_units
+from .slacks import distances
+from .survey import survey
 
 _NEAR = 0.05  # the error of the optimality conditions up to which a guess is near
 _ROUGH = 30  # The distance to a solution may be this many times the violation.
@@ -40,7 +42,16 @@ class Guess(NamedTuple):
     is_warm: Flag | None  # whether its multipliers are an earlier solution's; None if none is given
 
 
-def first_guess(frame: Problem, guess: Any, warm: Variables | None, status: Index | None) -> Guess:
+def from_x0(frame: Problem, free: tuple[bool, ...], z: Variables) -> Variables:
+    """Set the entries of the first state that are not free."""
+    if frame.x0 is None:
+        return z
+    return z._replace(x=z.x.at[0].set(jnp.where(np.array(free), z.x[0], frame.x0)))
+
+
+def first_guess(
+    frame: Problem, free: tuple[bool, ...], guess: Any, warm: Variables | None, status: Index | None
+) -> Guess:
     """Join the caller's `guess` and the unknowns of a warm start that has this status."""
     x, u = read_guess(frame, (None, None) if guess is None else guess)
     z, is_warm = read_unknowns(frame, x, u, None), None
@@ -48,7 +59,7 @@ def first_guess(frame: Problem, guess: Any, warm: Variables | None, status: Inde
     if warm is not None and status is not None:
         is_warm = (status == Status.SOLVED) | (status == Status.ITERATION_LIMIT)
         z = select(is_warm, warm if guess is None else warm._replace(x=x, u=u), z)
-    return Guess(z if frame.x0 is None else z._replace(x=z.x.at[0].set(frame.x0)), is_warm)
+    return Guess(from_x0(frame, free, z), is_warm)
 
 
 class Start(NamedTuple):
@@ -61,20 +72,6 @@ class Start(NamedTuple):
     mu: Real
     status: Index  # `SOLVED`, unless the data rule a solution out
     slot: Index
-
-
-def inside(program: Program, w: Trajectory, margin: Float[Array, "*d"] | float) -> Trajectory:
-    """Move controls and states this far inside their hard bounds, or a hundredth of the width."""
-    lower, upper, linear, _ = program.bounds.limits
-    if linear is not None:
-        lower, upper = (
-            jnp.where(linear < np.inf, -np.inf, lower),
-            jnp.where(linear < np.inf, np.inf, upper),
-        )
-    box = program.box
-    lower, upper = lower[:, : program.layout.box], upper[:, : program.layout.box]
-    margin = jnp.minimum(jnp.broadcast_to(margin, w.shape)[:, box], PUSH * (upper - lower))
-    return w.at[:, box].set(jnp.clip(w[:, box], lower + margin, upper - margin))
 
 
 def _flaws(program: Program, w: Trajectory, model: Model) -> tuple[Index, Index]:
@@ -135,13 +132,13 @@ def _estimate(program: Program, z: Table) -> _Estimate:
     room = jnp.where(bounds.present, distances(bounds, model.values.constrained), np.inf)
     known, slack = _known_forces(program, room), jnp.min(jnp.abs(room), 0)
     weights = 1 / (jnp.where(program.fixed, 0, slack) ** 2 + limits.eps**0.5)
-    solve, _ = factor(program, model, weights, jnp.ones((), z.dtype))
+    solve = solver(program, model, factor(program, model, weights, jnp.ones((), z.dtype))[0])
     dz, change = solve(jnp.hstack([model.gradient, jnp.zeros_like(model.values.gaps)]), known)
     costates, found = program.split(dz)[1], weights * change
 
     # A multiplier acts if it pushes away from the nearer bound, which the guess cannot be told from
     # touching. Bounds that are merely close take a share too, so they count only by their slack.
-    violation = largest(model.values.gaps, program.violations(model.values))
+    violation = program.violation(model.values)
     may_touch = slack <= _ROUGH * (violation + limits.eps**0.5)
     has_its_sign = program.fixed | ((found > 0) == (room[0] < room[1]))
     multipliers = known + jnp.where(has_its_sign, found, 0)
@@ -155,15 +152,12 @@ def _estimate(program: Program, z: Table) -> _Estimate:
 
 def start(unscaled: Program, guess: Guess, estimate: bool) -> Start:
     """Find the units, and with `estimate` the multipliers, of a guess."""
-    given = unscaled.scaled(guess.z)
-    w, duals = jnp.split(given, [unscaled.sizes.d], axis=1)
-    plain = plain_units(unscaled, inside(unscaled, w, 0))
-    pushed = jnp.hstack([inside(unscaled, w, PUSH * plain), jnp.zeros_like(duals)])
-    model = unscaled.expand(pushed, unscaled.split(pushed)[2], exact=False)
-    program = unscaled.in_units(find_units(unscaled, unscaled.split(pushed)[0], model))
+    given = unscaled.split(unscaled.scaled(guess.z))[0]
+    units, model = survey(unscaled, given)
+    program = unscaled.in_units(units)
 
-    z, near, mu = program.scaled(guess.z), guess.z, jnp.asarray(FIRST_MU, w.dtype)
-    w, is_near = inside(program, program.split(z)[0], 0), jnp.array(False)
+    z, near, mu = program.scaled(guess.z), guess.z, jnp.asarray(FIRST_MU, given.dtype)
+    w, is_near = program.inside(program.split(z)[0], 0), jnp.array(False)
     if guess.is_warm is not None:
         is_near, mu = guess.is_warm, jnp.where(guess.is_warm, _WARM_MU, mu)
     elif estimate:
@@ -174,6 +168,10 @@ def start(unscaled: Program, guess: Guess, estimate: bool) -> Start:
 
     _, costates, multipliers = program.split(z)
     duals = jnp.where(is_near, jnp.hstack([costates, jnp.where(program.fixed, multipliers, 0)]), 0)
-    w = inside(program, w, jnp.minimum(PUSH, mu) * plain / program.units.w)
-    flaws = _flaws(unscaled, unscaled.split(given)[0], model)
-    return Start(program, near, is_near, jnp.hstack([w, duals]), mu, *flaws)
+    # A control's bounds may stand for infinity, and so may the unit that comes from them.
+    plain = plain_units(unscaled, unscaled.inside(given, 0)) / units.w
+    sizes = jnp.where(np.arange(len(plain)) < program.sizes.m, jnp.minimum(plain, 1), 1)
+    w = program.inside(w, jnp.minimum(PUSH, mu) * sizes)
+    return Start(
+        program, near, is_near, jnp.hstack([w, duals]), mu, *_flaws(unscaled, given, model)
+    )

@@ -1,0 +1,51 @@
+"""The point that a failed nonlinear solve returns, and its residual.
+
+Tables here have the multipliers of all constrained values in the place of y.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._accuracy.best_point import Reached, rated
+from .._accuracy.verdict import NO_RESIDUAL
+from .._backend.float_bits import largest
+from .._model.kkt import Table
+from .._model.tolerances import Real
+from .program import Program, Trajectory, Values
+from .slacks import distances, penalty_costs
+
+
+def reached(program: Program, z: Table, values: Values, tol: Real) -> Reached:
+    """Rank a point by its violation, and then by its cost. Its residual is left for later."""
+    bounds, cost = program.bounds, jnp.sum(values.costs)
+    if bounds.limits.linear is not None:
+        cost += jnp.sum(
+            penalty_costs(bounds, jnp.maximum(-distances(bounds, values.constrained), 0))
+        )
+    size, unknown = largest(program.split(z)[0]), jnp.full_like(cost, NO_RESIDUAL)
+    return rated(z, program.violation(values), cost, unknown, size, tol)
+
+
+def residual(program: Program, z: Table) -> Real:
+    """Return the largest error e of the scaled optimality conditions as e / (1 + e).
+
+    Their terms are near 1, so that is the error relative to all terms, as a backward error is.
+    """
+    (w, costates, multipliers), bounds = program.split(z), program.bounds
+
+    def lagrangian(w: Trajectory) -> tuple[Real, Values]:
+        values = program.evaluate(w)
+        pairs = jnp.sum(costates * values.gaps) + jnp.sum(multipliers * values.constrained)
+        return jnp.sum(values.costs) + pairs, values
+
+    gradient, values = jax.grad(lagrangian, has_aux=True)(w)
+    room = jnp.where(bounds.present & ~bounds.has_barrier, distances(bounds, values.constrained), 0)
+    pushes = jnp.minimum(
+        jnp.maximum(jnp.stack([multipliers, -multipliers]), 0), jnp.maximum(room, 0)
+    )
+    dual = largest(jnp.where(program.is_variable, gradient, 0), pushes)
+    error = largest(
+        program.violation(values), dual / jnp.maximum(largest(costates, multipliers), 1)
+    )
+    return jnp.where(error < np.inf, error / (1 + error), NO_RESIDUAL)

@@ -1,0 +1,65 @@
+"""The slacks and multipliers of the bounds, which the barrier method and restoration share."""
+
+import jax
+import jax.numpy as jnp
+
+from .._backend.products import pad_to, positive_or
+from .._inequalities import newton
+from .._inequalities.newton import Pairs, Point, complementary
+from .._inequalities.program import Inequalities, Sides, both_sides
+from .._model.bounds import Entries
+from .._model.kkt import Table
+from .._model.tolerances import Real, precision
+
+
+def products(bounds: Inequalities, mu: Real) -> Pairs:
+    """Return the product that each complementary pair aims at."""
+    exists, least = complementary(bounds), jnp.zeros_like(mu)
+    if bounds.smoothing is not None:
+        least = pad_to(jnp.where(bounds.has_barrier, bounds.smoothing, 0)[None], len(exists))
+    return jnp.where(exists, jnp.maximum(mu, least), 0)
+
+
+def distances(bounds: Inequalities, values: Entries) -> Sides:
+    """Return how far each value is inside each of its bounds."""
+    return bounds.finite_bound - both_sides(values)
+
+
+def centred(bounds: Inequalities, z: Table, values: Entries, mu: Real, least: Entries) -> Point:
+    """Return a point at z whose products are on target, with slacks of at `least` this."""
+    room, target = distances(bounds, values), products(bounds, mu)
+    s = jnp.where(bounds.present, jnp.maximum(room, least[None]), 1)
+    if bounds.limits.linear is None:
+        return Point(z, s, target[0] / s)
+    # With this margin, ν and ξ add up to about the slope of the penalty.
+    (linear, quadratic), beyond = bounds.penalties, jnp.maximum(-room, 0)
+    margin = 2 * mu / positive_or(linear + quadratic * beyond + jnp.sqrt(2 * mu * quadratic), 1)
+    t = jnp.where(bounds.soft, beyond + margin, 0)
+    s = jnp.where(bounds.soft, jnp.maximum(room, 0) + margin, s)
+    return Point(z, s, target[0] / s, t, target[1] / positive_or(t, 1))
+
+
+def penalty_costs(bounds: Inequalities, beyond: Sides) -> Sides:
+    """Return what it costs to pass soft bounds by so much."""
+    linear, quadratic = bounds.penalties
+    return (linear + quadratic * beyond / 2) * beyond
+
+
+def slack_costs(bounds: Inequalities, point: Point, mu: Real) -> Sides:
+    """Return the barriers and the penalties."""
+    logarithms = jnp.log(jnp.where(complementary(bounds), point.slacks, 1))
+    costs = -jnp.sum(products(bounds, mu) * logarithms, 0)
+    return costs if point.t is None else costs + penalty_costs(bounds, point.t)
+
+
+def to_boundary(bounds: Inequalities, point: Point, step: Point, mu: Real) -> tuple[Real, Real]:
+    """Return the longest lengths for the slacks and for their multipliers."""
+    fraction = 1 - jnp.clip(mu, precision(mu.dtype).eps ** 0.5, 0.01)
+    primal = newton.to_boundary(bounds, point.slacks, step.slacks, fraction)
+    return primal, newton.to_boundary(bounds, point.duals, step.duals, fraction)
+
+
+def moved(point: Point, step: Point, primal: Real, dual: Real) -> Point:
+    """Take a step, with a length of their own for the multipliers of the slacks."""
+    lengths = Point(primal, primal, dual, *(() if point.t is None else (primal, dual)))
+    return jax.tree.map(lambda a, b, length: a + length * b, point, step, lengths)
