@@ -36,6 +36,11 @@ class Errors(NamedTuple):
     length: Real  # the correction in the variables' units
     compliance: Float[Array, "slots m"]  # one over each control's curvature; 0 if that is unknown
 
+    @property
+    def residual(self) -> Real:
+        """The backward error."""
+        return jnp.maximum(self.violation, self.stationarity)
+
 
 def magnitudes(
     local: Attempt, beta: Array, z: Table, units: Float[Array, " d"], tol: Real
@@ -94,7 +99,7 @@ def has_converged(now: Errors, before: Errors, tol: Real) -> Flag:
     at_rounding = now.correction <= precision(tol.dtype).rounding
     stalled = (now.correction >= before.correction) & now.within_noise
     is_accurate = (superlinear | at_rounding | stalled) & keeps_its_curvature(now, before)
-    return is_accurate & (jnp.maximum(now.violation, now.stationarity) <= tol)
+    return is_accurate & (now.residual <= tol)
 
 
 def has_stale_multipliers(errors: Errors) -> Flag:

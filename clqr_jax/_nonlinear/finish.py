@@ -100,7 +100,7 @@ def _after_step(setting: Setting, was: Finish, now: Step) -> Finish:
         keeps_its_set=now.keeps_its_set & ~accuracy.has_stale_multipliers(now.errors)
     )
     is_comparable = before.keeps_its_set & now.keeps_its_set & now.is_exact
-    has_failed = ~now.verdict.is_solved | ~(now.errors.length <= _LONGEST)
+    has_failed = ~(now.verdict.is_solved | now.is_degenerate) | ~(now.errors.length <= _LONGEST)
     has_failed |= is_comparable & accuracy.is_hopeless(now.errors, before.errors)
     converged = accuracy.has_converged(now.errors, before.errors, setting.options.tol)
     return Finish(

@@ -55,8 +55,7 @@ def _line(setting: Setting, at: Iterate, line: Index) -> tuple[_Path, _Path]:
     point, m = _Path(at.z.x, at.z.u), at.z.u.shape[1]
     sizes = jnp.concatenate([most(point.u, 0), most(point.x, 0)]) + setting.units
     lengths = reach(sizes.dtype) / 4 * sizes
-    if (origin := setting.functions.origin) is not None:
-        lengths = lengths.at[m:].max(precision(sizes.dtype).last_bits * jnp.abs(origin))
+    lengths = lengths.at[m:].max(precision(sizes.dtype).last_bits * jnp.abs(setting.origin))
     is_turned = (2 * jnp.arange(len(sizes), dtype=np.int32) >> line) & 1 == 1
     moves = jnp.broadcast_to(jnp.where(is_turned, -lengths, lengths), (len(point.x), len(sizes)))
     moves *= 1 + arbitrary(moves, line) / 3

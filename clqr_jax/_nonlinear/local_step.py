@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._accuracy.answer import Options
 from .._accuracy.factorization import Factorization
@@ -26,10 +26,10 @@ from .._inequalities.newton import Point
 from .._inequalities.program import Program as LocalProgram
 from .._inequalities.program import both_sides, prepare
 from .._inequalities.review import admissible
-from .._model.active_set import INACTIVE, VIOLATED, ActiveSet, Activity, terms_of
+from .._model.active_set import ActiveSet, Activity
 from .._model.assembly import Sizes, as_variables
 from .._model.functions import Functions
-from .._model.kkt import Table, extended_residual
+from .._model.kkt import Table
 from .._model.lagrangian import Variables, bounded_values, table_layout, with_all_multipliers
 from .._model.lifting import Lifting
 from .._model.linearisation import linearise
@@ -38,6 +38,7 @@ from .._model.tolerances import RankTolerances, Real, precision
 from . import accuracy
 from .accuracy import Errors
 from .local_units import scales
+from .next_set import next_set
 
 _LOOSEST_RANK_TOL = 1e-4
 
@@ -52,6 +53,12 @@ class Setting(NamedTuple):
     plan: Plan
     options: Options
     units: Float[Array, " d"]
+
+    @property
+    def origin(self) -> Float[Array, " n"]:
+        """From where the states are measured."""
+        origin = self.functions.origin
+        return jnp.zeros_like(self.frame.q_N) if origin is None else origin
 
 
 class Iterate(NamedTuple):
@@ -70,6 +77,7 @@ class Step(NamedTuple):
     verdict: Verdict
     errors: Errors
     keeps_its_set: Flag  # whether the step leads to no other active set
+    is_degenerate: Flag  # whether its rows were dependent, so that it only releases one
     is_exact: Flag  # whether it was checked to the caller's `tol`, on a true model of any barrier
     following: Iterate
 
@@ -80,9 +88,10 @@ class Step(NamedTuple):
 
 
 def _violation(setting: Setting, local: Problem, z: Variables) -> Real:
-    """Return the largest gap of the dynamics, in the states' units."""
+    """Return the largest gap of the dynamics beyond the origin's rounding, in the states' units."""
     moved = jnp.sum(local.A * z.x[:-1, None], 2) + jnp.sum(local.B * z.u[:, None], 2) + local.c
-    return largest((moved - z.x[1:]) / setting.units[None, z.u.shape[1] :])
+    gaps = most(moved - z.x[1:], 0) - precision(moved.dtype).last_bits * jnp.abs(setting.origin)
+    return largest(jnp.maximum(gaps, 0) / setting.units[z.u.shape[1] :])
 
 
 def _relaxed(options: Options, violation: Real, is_nudged: Flag) -> Options:
@@ -112,24 +121,6 @@ def _active_set(
     room = jnp.stack([limits.upper, -limits.lower]) - both_sides(bounded_values(local, *at.z[:2]))
     room = jnp.where(bounds.bound < bounds.far, room, np.inf)
     return ActiveSet(at.activity, smoothing, jnp.where(bounds.has_barrier, room, 0))
-
-
-def _without_force(
-    setting: Setting, program: LocalProgram, solved: polish.Attempt
-) -> Bool[Array, "slots width"]:
-    """Which bounds barely push. They prove nothing about the curvature, so they are released."""
-    review, bounds, z = solved.review, program.inequalities, solved.z
-    terms = terms_of(review.activity, bounds.limits)
-    if terms.slope is None or terms.weight is None:
-        return review.without_force
-    sizes = accuracy.magnitudes(solved, program.rhs.beta, z, setting.units, setting.options.tol)
-    balanced = extended_residual(program.system, sizes[:, : program.b.shape[1]], program.b).terms
-    excess, limits = program.values(z) - terms.target, precision(z.dtype)
-    force = terms.slope + terms.weight * excess
-    is_faint = jnp.abs(force) <= limits.last_bits * program.value_terms(balanced)
-    is_faint &= jnp.abs(excess) <= limits.tie * program.value_terms(sizes)
-    pays = (jnp.abs(review.activity) == VIOLATED) & ~bounds.constant & (terms.weight > 0)
-    return review.without_force | pays & is_faint
 
 
 def _nudged(setting: Setting, z: Variables) -> Variables:
@@ -166,20 +157,24 @@ def take_step(setting: Setting, at: Iterate, is_nudged: Flag, last_solver: Index
     z = jnp.where(solved.factorization.scaled.D == PADDING, 0, candidate.z)
     own = at.z._replace(multipliers=as_variables(unscale(z, logs), sizes).multipliers)
 
-    review, released = solved.review, _without_force(setting, program, solved)
-    new = as_variables(unscale(review.z, logs), sizes)
+    magnitudes = accuracy.magnitudes(
+        solved, program.rhs.beta, z, setting.units, setting.options.tol
+    )
+    errors = accuracy.measure(solved, program.rhs.beta, z, setting.units, setting.options.tol)
+    following = next_set(program, solved, z, magnitudes, errors.residual)
+    new = as_variables(unscale(following.z, logs), sizes)
     if sizes.bounds is not None:
         active = _active_set(local, program, Iterate(new, activity), smoothing)
         new = with_all_multipliers(local, new, active)
-    revised = jnp.where(review.violations > 0, review.next_activity, review.activity)
     is_strict = options.tol == setting.options.tol
     return Step(
         own,
-        _active_set(local, program, Iterate(own, review.activity), smoothing),
+        _active_set(local, program, Iterate(own, solved.review.activity), smoothing),
         solved.factorization,
         solved.verdict,
-        accuracy.measure(solved, program.rhs.beta, z, setting.units, setting.options.tol),
-        keeps_its_set=(review.violations == 0) & ~jnp.any(released),
+        errors,
+        keeps_its_set=following.is_same,
+        is_degenerate=following.is_degenerate,
         is_exact=is_strict & polish.barrier_holds(program, task, solved.z),
-        following=Iterate(new, jnp.where(released, INACTIVE, revised)),
+        following=Iterate(new, following.activity),
     )

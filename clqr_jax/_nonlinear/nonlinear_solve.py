@@ -76,8 +76,9 @@ def _failed_point(setting: Setting, program: Program, end: Search) -> tuple[Vari
 def _present(setting: Setting, program: Program, end: Search) -> _Found:
     """A failure leaves an iterate, where derivatives can safely evaluate the functions."""
     found, ok, frame = end.found.last, end.status == Status.SOLVED, setting.frame
-    residual = jnp.maximum(found.errors.violation, found.errors.stationarity)
-    z, residual = when(~ok, lambda: _failed_point(setting, program, end), (found.z, residual))
+    z, residual = when(
+        ~ok, lambda: _failed_point(setting, program, end), (found.z, found.errors.residual)
+    )
     activity = jnp.where(ok, found.active.activity, 0)
     front = setting.lifting.front
     x = z.x.at[front].set(jnp.where(np.array(program.free_start), z.x[front], given_start(frame)))

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from .._backend.control import count_up
 from .._backend.float_bits import largest, most
-from .._backend.products import diagonal, positive_or
+from .._backend.products import diagonal, pad_to, positive_or
 from .._model.bounds import Entries
 from .._model.tolerances import precision
 from .program import Model, Program, Trajectory, Units, spread
@@ -137,15 +137,25 @@ def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coup
     demands = jnp.maximum(demands, jnp.minimum(ranges, N * gaps))[m:]
     others = jnp.where(flows.gains > 0, coupling, 0)
     reach = positive_or(N * most(others * flows.downstream(units)[None], 1), np.inf)
-    strength = jnp.where(is_control, jnp.clip(largest(demands / reach), 1, _WIDEST), 1)
-    units = flows.downstream(jnp.minimum(strength * units, flows.widths))
+    driven = jnp.clip(largest(demands / reach), 1, _WIDEST) * flows.downstream(
+        jnp.where(is_control, units, 0)
+    )
+    units = flows.downstream(jnp.clip(driven, units, flows.widths))
 
     # What nothing flows into, such as a final time, is measured by its effects.
     is_source = ~is_control & (jnp.pad(most(others * units[None], 1), (m, 0)) == 0)
     units = jnp.where(is_source, jnp.maximum(units, flows.upstream(units)), units)
-    last_resort = jnp.where(flows.widths < np.inf, flows.widths, plain)
-    for fallback in flows.upstream(units), _from_effects(model, units), last_resort:
-        units = jnp.where(units > 0, units, jnp.minimum(fallback, flows.widths))
+    for effects in flows.upstream(units), _from_effects(model, units):
+        units = jnp.where(units > 0, units, jnp.minimum(effects, flows.widths))
+    return units
+
+
+def completed(program: Program, w: Trajectory, units: Sizes) -> Sizes:
+    """Fall back on the bounds, or on the guess itself, for units of which the model shows nothing."""
+    limits, values = program.bounds.limits, pad_to(w[:, program.box], *program.fixed.shape)
+    room = _per_variable(program, jnp.minimum(limits.upper - values, values - limits.lower))
+    plain = plain_units(program, w)
+    units = jnp.where(units > 0, units, jnp.where(room < _WIDEST * plain, room, plain))
     # A smaller unit would be lost in the rounding of the variable itself.
     return jnp.maximum(units, 2 * precision(w.dtype).eps ** 0.5 * most(w, 0))
 

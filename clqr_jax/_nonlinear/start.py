@@ -145,7 +145,8 @@ def _estimate(program: Program, z: Table) -> _Estimate:
     acts = program.fixed | (known != 0) | has_its_sign & may_touch & (jnp.abs(found) > slack)
     is_wrong = may_touch & ~has_its_sign
     misses = jnp.where(is_wrong, found, jnp.minimum(jnp.abs(found), jnp.where(acts, 0, slack)))
-    error = largest(stationarity(model, costates, known + found), violation, misses)
+    drift = jnp.cumsum(model.values.gaps, 0)  # A straight line has small gaps, but they add up.
+    error = largest(stationarity(model, costates, known + found), violation, misses, drift)
     z, acting = jnp.hstack([w, costates, multipliers]), jnp.where(acts, multipliers, 0)
     return _Estimate(z, acting, error, _largest_mu(program, model.values))
 

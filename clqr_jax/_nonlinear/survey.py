@@ -8,13 +8,22 @@ import numpy as np
 
 from .._backend.control import Flag, blank, iterate
 from .program import PUSH, Model, Program, Trajectory, Units, spread
-from .scaling import coupling_of, plain_units, typical, variable_units, widths, with_rows_and_cost
+from .scaling import (
+    completed,
+    coupling_of,
+    plain_units,
+    typical,
+    variable_units,
+    widths,
+    with_rows_and_cost,
+)
 
 _PROBE = 0.01  # the distance, in units, at which the dynamics are linearised a second time
 _EXCURSION = 0.3  # the distance to which their change is extrapolated
 
 
 class _Look(NamedTuple):
+    w: Trajectory
     model: Model
     is_pushed: Flag
     done: Flag
@@ -25,7 +34,7 @@ def _expand(program: Program, w: Trajectory) -> Model:
     return program.expand(z, program.split(z)[2], exact=False)
 
 
-def _first_look(program: Program, w: Trajectory) -> Model:
+def _first_look(program: Program, w: Trajectory) -> _Look:
     """Expand the functions just inside the bounds.
 
     A state of unknown size stays on its bound, unless the model is not finite there.
@@ -35,11 +44,12 @@ def _first_look(program: Program, w: Trajectory) -> Model:
     known = jnp.where((known == 0) & (width < np.inf), plain, known)
 
     def look(was: _Look) -> _Look:
-        model = _expand(program, program.inside(w, PUSH * jnp.where(was.is_pushed, plain, known)))
-        return _Look(model, jnp.array(True), was.is_pushed | model.is_finite)
+        pushed = program.inside(w, PUSH * jnp.where(was.is_pushed, plain, known))
+        model = _expand(program, pushed)
+        return _Look(pushed, model, jnp.array(True), was.is_pushed | model.is_finite)
 
-    start = _Look(blank(lambda: _expand(program, w)), jnp.array(False), jnp.array(False))
-    return iterate(look, start, lambda now: now.done).model
+    start = _Look(w, blank(lambda: _expand(program, w)), jnp.array(False), jnp.array(False))
+    return iterate(look, start, lambda now: now.done)
 
 
 def survey(program: Program, w: Trajectory) -> tuple[Units, Model]:
@@ -50,10 +60,10 @@ def survey(program: Program, w: Trajectory) -> tuple[Units, Model]:
     """
     program = dataclasses.replace(program, functions=program.functions.without_box())
     w = program.inside(w, 0)
-    model = _first_look(program, w)
+    seen, model, *_ = _first_look(program, w)
     coupling = coupling_of(program, model)
     rough = variable_units(program, w, model, coupling)
-    nearby = program.inside(program.shaken(w, _PROBE * rough, jnp.int32(0)), PUSH * rough)
+    nearby = program.inside(program.shaken(seen, _PROBE * rough, jnp.int32(0)), PUSH * rough)
     change = typical(program, _expand(program, nearby).dynamics - model.dynamics)
     units = variable_units(program, w, model, jnp.maximum(coupling, change * _EXCURSION / _PROBE))
-    return with_rows_and_cost(program, model, units), model
+    return with_rows_and_cost(program, model, completed(program, w, units)), model
