@@ -109,6 +109,6 @@ def has_stale_multipliers(errors: Errors) -> Flag:
 
 def is_hopeless(now: Errors, before: Errors) -> Flag:
     """Whether the steps grow, or the curvature hangs on the last bits of the point."""
-    diverges = (now.correction > before.correction) & ~now.within_noise
+    diverges = (now.correction > 2 * before.correction) & ~now.within_noise
     barely_moved = before.length <= 2 * nudge(now.length.dtype)
     return diverges | barely_moved & ~keeps_its_curvature(now, before)

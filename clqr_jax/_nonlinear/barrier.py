@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from .._backend.control import Flag, first_that_holds, select
 from .._backend.float_bits import largest
+from .._backend.products import positive_or
 from .._inequalities import newton
 from .._inequalities.newton import Point
 from .._model.kkt import Table
@@ -23,8 +24,10 @@ from .program import PUSH, Model, Program, Values
 from .slacks import centred, products
 
 FIRST_MU = 0.1
+LEAST_MU_POWER = 0.85  # of eps
 _FIRST_COMPLIANCE = 1e-3
 _LEAST_DELTA_POWER = 0.57  # of eps. The weight 1 / δ leaves the Hessian under half of its digits.
+_SMALL_MISS = 0.05  # as a share of the violation
 _LARGE_MULTIPLIER = 100  # as in IPOPT, like the next
 _SOLVED = 10  # A subproblem is solved once its error is at most this many times μ.
 _SHORT = 0.5  # After a shorter step, a small error says little about the distance to a solution.
@@ -76,11 +79,15 @@ def _newton_step(
     )
     solve = solver(program, at.model, system.factors)
     excess = point.slacks * point.duals - products(bounds, at.mu)
+    # The multipliers of dependent rows would keep whatever early steps gave them, and spoil the
+    # Hessian. So all are drawn towards zero, as far as that leaves only a small miss.
+    y, harmless = program.split(point.z)[2], _SMALL_MISS * largest(at.mu, *at.misses)
+    leak = y * jnp.minimum(delta, harmless / positive_or(largest(y), 1))
 
     def step_for(misses: Misses) -> Point:
         def with_fixed_values(kkt: Table, multipliers: jax.Array) -> tuple[Table, jax.Array]:
-            dz, change = solve(kkt, multipliers + misses.fixed / delta)
-            dy = jnp.where(program.fixed, (misses.fixed + change) / delta, 0)
+            dz, change = solve(kkt, multipliers + (misses.fixed - leak) / delta)
+            dy = jnp.where(program.fixed, (misses.fixed - leak + change) / delta, 0)
             return jnp.hstack([*program.split(dz)[:2], dy]), change
 
         own = residuals._replace(kkt=jnp.hstack([residuals.kkt, misses.gaps]), primal=misses.slacks)
@@ -115,7 +122,8 @@ def step(program: Program, model: Model, was: Barrier) -> tuple[Barrier, Progres
     violation, dual = largest(*misses), largest(gradient, *jax.tree.leaves(residuals.penalty))
 
     solved = _is_solved(program, was, violation, dual)
-    mu = jnp.where(solved, jnp.maximum(jnp.minimum(was.mu / 5, was.mu**1.5), limits.eps), was.mu)
+    lowered = jnp.maximum(jnp.minimum(was.mu / 5, was.mu**1.5), limits.eps**LEAST_MU_POWER)
+    mu = jnp.where(solved, lowered, was.mu)
     own_filter = select(solved, Filter.empty(was.filter.scale), was.filter)
     delta = jnp.maximum(was.compliance * jnp.clip(violation, mu, 1), limits.eps**_LEAST_DELTA_POWER)
     at = Subproblem(program, model, point, misses, mu, own_filter)
@@ -125,7 +133,7 @@ def step(program: Program, model: Model, was: Barrier) -> tuple[Barrier, Progres
     is_hopeless &= ~own_filter.is_small(misses.total)
     dw, _, dy = program.split(taken.newton.z)
     # The miss that δ leaves must be small beside the old one, or the one that curvature adds.
-    too_soft = delta * largest(dy) > 0.1 * jnp.maximum(violation, largest(dw) ** 2)
+    too_soft = delta * largest(dy) > 2 * _SMALL_MISS * largest(violation, largest(dw) ** 2, mu)
     now = Barrier(
         select(is_hopeless, point, taken.point),
         mu,

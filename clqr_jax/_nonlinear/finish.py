@@ -116,13 +116,14 @@ def _after_side(setting: Setting, was: Finish, now: Step) -> Finish:
 
 
 def _step(setting: Setting, budget: Budget, verbose: bool, was: Finish) -> Finish:
-    is_new_set, tries_side = ~was.last.keeps_its_set, was.sides_left > 0
+    # At a degenerate vertex, a nudge would make dependent rows all but dependent, which is worse.
+    is_new_set, tries_side = ~was.last.keeps_its_set & ~was.last.is_degenerate, was.sides_left > 0
     at = on_its_bounds(setting, was.last.following, nudged=is_new_set)
     if not setting.functions.is_smooth:
         at = when(
             tries_side, lambda: kinks.beside(setting, was.last.iterate, was.sides_left - 1), at
         )
-    last_solver = jnp.where(budget.is_guess, FIRST_RESCUE, LAST_RESCUE)
+    last_solver = jnp.where(budget.is_guess | was.last.is_degenerate, FIRST_RESCUE, LAST_RESCUE)
     step = take_step(setting, at, is_new_set | tries_side, last_solver)
     if verbose:
         stages, end = setting.functions.values(step.z.x, step.z.u)
@@ -149,7 +150,8 @@ def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbos
         )
 
     first = first._replace(z=_moved(first.z, -1, origin))
-    start = _before(old.last._replace(following=first, keeps_its_set=jnp.array(False)))
+    no = jnp.array(False)
+    start = _before(old.last._replace(following=first, keeps_its_set=no, is_degenerate=no))
     end = iterate_long_steps(lambda was: _step(centred, budget, verbose, was), start, is_done)
     last = end.last
     following = last.following._replace(z=_moved(last.following.z, 1, origin))

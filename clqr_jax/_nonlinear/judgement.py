@@ -6,9 +6,10 @@ import jax.numpy as jnp
 
 from .._backend.control import Flag, Index, first_that_holds
 from .._model.status import Status
+from .barrier import LEAST_MU_POWER
 from .path import CONVERGED, LEAST_VIOLATION, STALLED
 
-MU_POWERS = (0.36, 0.54, 0.7, 0.85)  # A run ends at a μ of eps to one of these powers.
+MU_POWERS = (0.36, 0.54, 0.7, LEAST_MU_POWER)  # A run ends at a μ of eps to one of these powers.
 
 _MOST_RESTARTS = 3
 

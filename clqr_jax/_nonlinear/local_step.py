@@ -161,12 +161,12 @@ def take_step(setting: Setting, at: Iterate, is_nudged: Flag, last_solver: Index
         solved, program.rhs.beta, z, setting.units, setting.options.tol
     )
     errors = accuracy.measure(solved, program.rhs.beta, z, setting.units, setting.options.tol)
-    following = next_set(program, solved, z, magnitudes, errors.residual)
+    is_strict = options.tol == setting.options.tol
+    following = next_set(program, solved, z, magnitudes, errors.residual, is_rough=~is_strict)
     new = as_variables(unscale(following.z, logs), sizes)
     if sizes.bounds is not None:
         active = _active_set(local, program, Iterate(new, activity), smoothing)
         new = with_all_multipliers(local, new, active)
-    is_strict = options.tol == setting.options.tol
     return Step(
         own,
         _active_set(local, program, Iterate(own, solved.review.activity), smoothing),

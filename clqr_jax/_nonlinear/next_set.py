@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from .._accuracy.verdict import ELIMINATION
 from .._backend.control import Flag, select
 from .._backend.float_bits import largest
 from .._inequalities.polish import Attempt
@@ -48,28 +49,37 @@ def _without_force(program: Program, solved: Attempt, sizes: Table) -> Bool[Arra
     return review.without_force | pays & is_faint
 
 
-def _dual_step(program: Program, solved: Attempt, z: Table, error: Real) -> NextSet:
-    """Stop at the first multiplier that leaves its range."""
+def _dual_step(program: Program, solved: Attempt, z: Table) -> NextSet:
+    """Stop at the first multiplier that leaves its range, if there is one."""
     review, d, width = solved.review, program.system.stages.d, program.b.shape[1]
     old, new, in_range = (table[:, width:] for table in (z, solved.z, review.z))
     is_active = (jnp.abs(review.activity) == ACTIVE) & ~program.inequalities.is_equality
     leaves = is_active & (review.next_activity != review.activity) & (new != in_range)
     shares = jnp.where(leaves, jnp.clip((in_range - old) / (new - old), 0, 1), np.inf)
     share = jnp.min(shares, initial=1)
-    waits = is_active & (shares > share)
+    activity = jnp.where(is_active & (shares > share), review.activity, review.next_activity)
     lengths = jnp.where(np.arange(z.shape[1]) < d, 1, share)
+    is_blocked = jnp.any(leaves) & (review.violations > 0)
+    return NextSet(activity, z + lengths[None] * (solved.z - z), jnp.array(False), is_blocked)
+
+
+def next_set(
+    program: Program, solved: Attempt, z: Table, sizes: Table, error: Real, is_rough: Flag
+) -> NextSet:
+    """Revise the set of a point z, whose unknowns have these `sizes` and this backward error.
+
+    A step that `is_rough` cannot be the last, so it need not pass on multipliers that are in doubt.
+    """
+    review, d = solved.review, program.system.stages.d
     # Unique multipliers would have changed by about the error of the point.
-    is_free = largest(jnp.where(is_active, new - old, 0)) > jnp.sqrt(error) * largest(old)
-    activity = jnp.where(waits, review.activity, review.next_activity)
-    is_degenerate = is_free & jnp.any(leaves) & (error < _NEAR)
-    return NextSet(activity, z + lengths[None] * (solved.z - z), jnp.array(False), is_degenerate)
+    have_drifted = largest((solved.z - z)[:, d:]) > jnp.sqrt(error) * largest(z[:, d:])
+    have_drifted &= error < _NEAR
+    in_doubt = have_drifted & is_rough & (solved.verdict.solver != ELIMINATION)
+    new = jnp.where(in_doubt & (np.arange(z.shape[1])[None] >= d), z, review.z)
 
-
-def next_set(program: Program, solved: Attempt, z: Table, sizes: Table, error: Real) -> NextSet:
-    """Revise the set of a point z, whose unknowns have these `sizes` and this backward error."""
-    review, released = solved.review, _without_force(program, solved, sizes)
+    released = _without_force(program, solved, sizes)
     activity = jnp.where(review.violations > 0, review.next_activity, review.activity)
     is_same = (review.violations == 0) & ~jnp.any(released)
-    usual = NextSet(jnp.where(released, INACTIVE, activity), review.z, is_same, jnp.array(False))
-    cautious = _dual_step(program, solved, z, error)
-    return select(cautious.is_degenerate & (review.violations > 0), cautious, usual)
+    usual = NextSet(jnp.where(released, INACTIVE, activity), new, is_same, jnp.array(False))
+    cautious = _dual_step(program, solved, z)
+    return select(have_drifted & cautious.is_degenerate, cautious, usual)

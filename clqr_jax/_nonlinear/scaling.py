@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.control import count_up
-from .._backend.float_bits import largest, most
+from .._backend.float_bits import larger, largest, most
 from .._backend.products import diagonal, pad_to, positive_or
 from .._model.bounds import Entries
 from .._model.tolerances import precision
@@ -26,6 +26,7 @@ Coupling = Float[Array, "n d"]  # what each variable adds to each state in one s
 
 _WIDEST = 1e4  # Nothing raises a control's unit by more than this factor.
 _LINKS = 4  # A control reaches a position through an angular rate, an angle and a velocity.
+_DEARER, _LEAST_SHARE = 3, 0.01  # see `_affordable`, which lowers a unit to this share at most
 _STEADINESS = 0.75  # N changes add up to N to this power: between a random walk and a steady drift.
 
 
@@ -121,6 +122,19 @@ def _from_effects(model: Model, units: Sizes) -> Sizes:
     return 1 / positive_or(effects, np.inf)
 
 
+def _affordable(program: Program, model: Model, units: Sizes, seen: Sizes) -> Sizes:
+    """Return how far the cost lets each variable move, by Bryson's rule, or inf.
+
+    No variable is likely to cost much more than the cheapest control does at full use, or than one
+    whose move is known: from what was `seen`, or from its distance to the least cost.
+    """
+    curvature, slope = (typical(program, a) for a in (diagonal(model.hessian), model.gradient))
+    inverse, m = 1 / positive_or(curvature, np.inf), program.sizes.m
+    cheapest = 1 / positive_or(largest((inverse / units**2)[:m]), np.inf)
+    known = largest(cheapest, curvature * seen**2, slope**2 * inverse)
+    return jnp.maximum(positive_or(_DEARER * jnp.sqrt(known * inverse), np.inf), seen)
+
+
 def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coupling) -> Sizes:
     """Return how far each control and state is likely to move from the guess w."""
     m, N, flows = program.sizes.m, program.sizes.N, _Flows.of(program, coupling)
@@ -140,7 +154,11 @@ def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coup
     driven = jnp.clip(largest(demands / reach), 1, _WIDEST) * flows.downstream(
         jnp.where(is_control, units, 0)
     )
-    units = flows.downstream(jnp.clip(driven, units, flows.widths))
+    units = jnp.clip(driven, units, flows.widths)
+    possible = flows.downstream(units)
+    likely = jnp.maximum(_affordable(program, model, units, seen), _LEAST_SHARE * possible)
+    flows = flows._replace(widths=jnp.minimum(flows.widths, likely))
+    units = flows.downstream(jnp.minimum(units, flows.widths))
 
     # What nothing flows into, such as a final time, is measured by its effects.
     is_source = ~is_control & (jnp.pad(most(others * units[None], 1), (m, 0)) == 0)
@@ -160,10 +178,14 @@ def completed(program: Program, w: Trajectory, units: Sizes) -> Sizes:
     return jnp.maximum(units, 2 * precision(w.dtype).eps ** 0.5 * most(w, 0))
 
 
-def with_rows_and_cost(program: Program, model: Model, units: Sizes) -> Units:
-    """Add the units in which the rows and the cost are near 1."""
+def with_rows_and_cost(program: Program, model: Model, nearby: Model, units: Sizes) -> Units:
+    """Add the units in which the rows and the cost are near 1.
+
+    A row may have no slope at the guess, as a distance from the goal has, but it has one nearby.
+    """
     # A row has one unit at all stages, and another in the last slot, where it is another function.
-    slopes, slots = most(model.rows.G * units[None, None], 2), len(model.gradient)
+    G = larger(model.rows.G, jnp.where(jnp.isfinite(nearby.rows.G), nearby.rows.G, 0))
+    slopes, slots = most(G * units[None, None], 2), len(G)
     is_last = jnp.arange(slots, dtype=np.int32)[:, None] == slots - 1
     rows = positive_or(jnp.where(is_last, slopes, most(slopes[:-1], 0)[None]), 1)
     values = jnp.hstack([jnp.broadcast_to(units[program.box], (slots, program.layout.box)), rows])

@@ -63,7 +63,8 @@ def survey(program: Program, w: Trajectory) -> tuple[Units, Model]:
     seen, model, *_ = _first_look(program, w)
     coupling = coupling_of(program, model)
     rough = variable_units(program, w, model, coupling)
-    nearby = program.inside(program.shaken(seen, _PROBE * rough, jnp.int32(0)), PUSH * rough)
-    change = typical(program, _expand(program, nearby).dynamics - model.dynamics)
+    shaken = program.shaken(seen, _PROBE * rough, jnp.int32(0))
+    nearby = _expand(program, program.inside(shaken, PUSH * rough))
+    change = typical(program, nearby.dynamics - model.dynamics)
     units = variable_units(program, w, model, jnp.maximum(coupling, change * _EXCURSION / _PROBE))
-    return with_rows_and_cost(program, model, completed(program, w, units)), model
+    return with_rows_and_cost(program, model, nearby, completed(program, w, units)), model
