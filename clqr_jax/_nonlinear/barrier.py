@@ -96,15 +96,28 @@ def _newton_step(
     return line_search(at, step_for, system.found), system
 
 
-def _is_solved(program: Program, was: Barrier, violation: Real, dual: Real) -> Flag:
+def _grain(program: Program, point: Point) -> Real:
+    """Return the rounding of the variable that is farthest from its origin."""
+    return precision(point.z.dtype).last_bits * largest(program.split(point.z)[0])
+
+
+def _is_solved(program: Program, was: Barrier, values: Values, violation: Real, dual: Real) -> Flag:
     """Whether a point with these errors is near enough to the solution of its subproblem."""
-    point, limits, (w, costates, _) = was.point, precision(dual.dtype), program.split(was.point.z)
+    point, noise = was.point, precision(dual.dtype).rounding + _grain(program, was.point)
     off_centre = largest(point.slacks * point.duals - products(program.bounds, was.mu))
     # Large multipliers leave large rounding errors, so the dual errors are relative to them.
-    size = jnp.maximum(largest(costates) / _LARGE_MULTIPLIER, 1)
+    size = jnp.maximum(largest(program.split(point.z)[1]) / _LARGE_MULTIPLIER, 1)
+    violation = jnp.maximum(violation, values.drift - program.sizes.N * noise)
     error = jnp.maximum(violation, jnp.maximum(dual, off_centre) / size)
-    noise = limits.rounding + limits.last_bits * largest(w)
     return error <= jnp.where(was.length >= _SHORT, _SOLVED * was.mu, 0) + noise
+
+
+def _delta(program: Program, was: Barrier, violation: Real, mu: Real) -> Real:
+    """Return δ. The multipliers of dependent rows change by their noise over it, so that counts."""
+    least = jnp.maximum(
+        precision(mu.dtype).eps ** _LEAST_DELTA_POWER, 100 * _grain(program, was.point)
+    )
+    return jnp.maximum(was.compliance * jnp.clip(violation, mu, 1), least)
 
 
 def _next_damping(program: Program, damping: Real, shift: Real, share: Real) -> Real:
@@ -121,11 +134,11 @@ def step(program: Program, model: Model, was: Barrier) -> tuple[Barrier, Progres
     misses = Misses.at(program, point, model.values)
     violation, dual = largest(*misses), largest(gradient, *jax.tree.leaves(residuals.penalty))
 
-    solved = _is_solved(program, was, violation, dual)
+    solved = _is_solved(program, was, model.values, violation, dual)
     lowered = jnp.maximum(jnp.minimum(was.mu / 5, was.mu**1.5), limits.eps**LEAST_MU_POWER)
     mu = jnp.where(solved, lowered, was.mu)
     own_filter = select(solved, Filter.empty(was.filter.scale), was.filter)
-    delta = jnp.maximum(was.compliance * jnp.clip(violation, mu, 1), limits.eps**_LEAST_DELTA_POWER)
+    delta = _delta(program, was, violation, mu)
     at = Subproblem(program, model, point, misses, mu, own_filter)
     taken, system = _newton_step(at, was, residuals, delta)
 

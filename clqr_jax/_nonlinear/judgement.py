@@ -54,9 +54,11 @@ def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     restarts = wants_restart & (was.restarts < _MOST_RESTARTS)
     is_exhausted = ~restarts & (is_saddle | stalled | infeasible | is_last_level)
     was_infeasible = was.was_infeasible | infeasible
+    # That verdict stands until a later run finds a feasible point. A saddle is no ground for it yet.
+    is_infeasible = ~facts.is_feasible & was_infeasible & ~(restarts & facts.violation_can_fall)
     status = first_that_holds(
         (facts.is_minimiser, Status.SOLVED.code),
-        (was_infeasible & ~facts.is_feasible, Status.LOCALLY_INFEASIBLE.code),
+        (is_infeasible, Status.LOCALLY_INFEASIBLE.code),
         (facts.at_limit, Status.ITERATION_LIMIT.code),
         (is_saddle & (facts.local == Status.NOT_CONVEX), Status.NOT_CONVEX.code),
         (facts.local == Status.SINGULAR, Status.SINGULAR.code),

@@ -51,7 +51,7 @@ def _clipped(setting: Setting, at: Iterate, path: _Path) -> _Path:
 
 
 def _line(setting: Setting, at: Iterate, line: Index) -> tuple[_Path, _Path]:
-    """Return the middle and the direction of a line. At a bound, it starts there and runs inward."""
+    """Return a line's middle and direction. At a bound, it starts there and runs inward."""
     point, m = _Path(at.z.x, at.z.u), at.z.u.shape[1]
     sizes = jnp.concatenate([most(point.u, 0), most(point.x, 0)]) + setting.units
     lengths = reach(sizes.dtype) / 4 * sizes

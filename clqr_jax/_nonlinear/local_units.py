@@ -41,7 +41,7 @@ def measured_from(frame: Problem, origin: Float[Array, "N+1 n"]) -> Problem:
 def _cost_units(frame: Problem, local: Problem, z: Variables, units: Array) -> Int[Array, " N+1"]:
     """Return the logarithm of the cost's size at each stage: the largest from there on.
 
-    It falls by at most half an octave per stage, which follows a discount, and not a cost that ends.
+    It falls by at most half an octave per stage, so it follows a discount, but no cost that ends.
     """
     m, N = z.u.shape[1], len(z.u)
     u, x = units[None, :m], units[None, m:]

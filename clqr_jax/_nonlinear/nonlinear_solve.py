@@ -137,7 +137,7 @@ def solve_nonlinear(task: Task, plans: Plans, options: Options) -> Solved:
 
 @functools.partial(jax.jit, static_argnames="keep_failed")
 def without_failed_values(s: Solution, keep_failed: bool) -> Solution:
-    """Clear the iterate of a failure, unless it is wanted, or the failure is the iteration limit."""
+    """Clear the iterate of a failure, unless it is wanted, or stopped at the iteration limit."""
     values = s.x, s.u, s.objective, s.multipliers
     is_finite = jnp.isfinite(largest(*jax.lax.stop_gradient(jax.tree.leaves(values))))
     is_kept = s.ok | ((s.status == Status.ITERATION_LIMIT) | keep_failed) & is_finite

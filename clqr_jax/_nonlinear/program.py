@@ -59,6 +59,11 @@ class Values(NamedTuple):
     gaps: Float[Array, "slots n"]  # the dynamics less the next state
     constrained: Entries
 
+    @property
+    def drift(self) -> Real:
+        """The most that the gaps add up to. Those of a straight line are small, but many."""
+        return largest(jnp.cumsum(self.gaps, 0))
+
 
 class Model(NamedTuple):
     """Their values and derivatives."""

@@ -169,7 +169,7 @@ def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coup
 
 
 def completed(program: Program, w: Trajectory, units: Sizes) -> Sizes:
-    """Fall back on the bounds, or on the guess itself, for units of which the model shows nothing."""
+    """Fall back on the bounds, or on the guess itself, where the model shows no unit."""
     limits, values = program.bounds.limits, pad_to(w[:, program.box], *program.fixed.shape)
     room = _per_variable(program, jnp.minimum(limits.upper - values, values - limits.lower))
     plain = plain_units(program, w)

@@ -114,11 +114,13 @@ def _largest_mu(program: Program, values: Values) -> Real:
     """Return the guess's cost and violation per bound; NaN if it is outside the model's domain.
 
     A barrier raises the cost by up to μ for each bound. A larger μ would throw a good guess away,
-    and with it the side on which it passes an obstacle. The cost is taken to end near zero.
+    and with it the side on which it passes an obstacle. The cost is taken to end near zero,
+    unless the guess drifts far from the dynamics.
     """
     parts = values.costs, values.gaps, program.violations(values)
     count = jnp.maximum(jnp.sum(program.bounds.present, dtype=values.costs.dtype), 1)
-    return jnp.maximum(sum(jnp.sum(jnp.abs(part)) for part in parts) / count, _ROUGH_MU)
+    least = jnp.maximum(_ROUGH_MU, FIRST_MU * values.drift)
+    return jnp.maximum(sum(jnp.sum(jnp.abs(part)) for part in parts) / count, least)
 
 
 def _estimate(program: Program, z: Table) -> _Estimate:
@@ -145,8 +147,9 @@ def _estimate(program: Program, z: Table) -> _Estimate:
     acts = program.fixed | (known != 0) | has_its_sign & may_touch & (jnp.abs(found) > slack)
     is_wrong = may_touch & ~has_its_sign
     misses = jnp.where(is_wrong, found, jnp.minimum(jnp.abs(found), jnp.where(acts, 0, slack)))
-    drift = jnp.cumsum(model.values.gaps, 0)  # A straight line has small gaps, but they add up.
-    error = largest(stationarity(model, costates, known + found), violation, misses, drift)
+    error = largest(
+        stationarity(model, costates, known + found), violation, misses, model.values.drift
+    )
     z, acting = jnp.hstack([w, costates, multipliers]), jnp.where(acts, multipliers, 0)
     return _Estimate(z, acting, error, _largest_mu(program, model.values))
 

@@ -10,7 +10,15 @@ from clqr_jax._inequalities import interior_point as ip
 from clqr_jax._inequalities.polish import Polish
 from clqr_jax._inequalities.program import Inequalities, both_sides
 from clqr_jax._inequalities.review import Margins, Review, revised
-from clqr_jax._inequalities.search import DIAGNOSIS, GUESS, PATH, PHASE_ONE, Schedule, is_cost_to_blame, judge
+from clqr_jax._inequalities.search import (
+    DIAGNOSIS,
+    GUESS,
+    PATH,
+    PHASE_ONE,
+    Schedule,
+    is_cost_to_blame,
+    judge,
+)
 from clqr_jax._model.active_set import ACTIVE, INACTIVE, VIOLATED
 from clqr_jax._model.bounds import Limits
 

@@ -5,15 +5,18 @@ import pytest
 
 from clqr_jax import Status
 from clqr_jax._nonlinear.accuracy import Errors, has_converged
+from clqr_jax._nonlinear.judgement import Facts, Schedule, judge
 from clqr_jax._nonlinear.path import CONVERGED, LEAST_VIOLATION, LIMIT, STALLED
-from clqr_jax._nonlinear.search import Facts, Schedule, judge
 
-SCHEDULE = {"tries_guess": False, "level": 0, "restarts": 0, "restart_due": False}
-FACTS = {
-    "ending": CONVERGED, "violation_can_fall": False, "is_minimiser": False,
-    "local": Status.INACCURATE, "is_concave": False, "at_limit": False,
+SCHEDULE = {
+    "tries_guess": False, "level": 0, "restarts": 0, "restart_due": False, "from_guess": False,
+    "was_infeasible": False,
 }  # fmt: skip
-SADDLE = {"local": Status.NOT_CONVEX, "is_concave": True}
+FACTS = {
+    "ending": CONVERGED, "violation_can_fall": False, "is_feasible": False, "is_minimiser": False,
+    "local": Status.INACCURATE, "cost_can_fall": False, "at_limit": False,
+}  # fmt: skip
+SADDLE = {"local": Status.NOT_CONVEX, "cost_can_fall": True}
 
 
 def record(kind, defaults, changes):
@@ -28,13 +31,15 @@ def record(kind, defaults, changes):
     [
         ({"is_minimiser": True, "at_limit": True}, Status.SOLVED),
         ({"ending": LIMIT, "at_limit": True}, Status.ITERATION_LIMIT),
-        ({"ending": LEAST_VIOLATION}, Status.LOCALLY_INFEASIBLE),
+        ({"ending": LEAST_VIOLATION, "was_infeasible": True}, Status.LOCALLY_INFEASIBLE),
+        ({"ending": LIMIT, "was_infeasible": True, "at_limit": True}, Status.LOCALLY_INFEASIBLE),
+        ({"ending": LEAST_VIOLATION, "is_feasible": True, "restarts": 3}, Status.INACCURATE),
         (
             {"ending": LEAST_VIOLATION, "violation_can_fall": True, "at_limit": True},
             Status.ITERATION_LIMIT,
         ),
         ({"level": 1, "restarts": 3} | SADDLE, Status.NOT_CONVEX),
-        ({"level": 1, "restarts": 3, "is_concave": True}, Status.INACCURATE),
+        ({"level": 1, "restarts": 3, "cost_can_fall": True}, Status.INACCURATE),
         ({"level": 3, "local": Status.SINGULAR}, Status.SINGULAR),
         ({"level": 3, "local": Status.INFEASIBLE}, Status.INACCURATE),
         ({"level": 1, "ending": STALLED}, Status.INACCURATE),
@@ -53,7 +58,8 @@ def test_what_ends_the_search(given, status):
         ({"level": 1, "local": Status.SINGULAR}, 2, 0),
         ({"level": 1} | SADDLE, 0, 1),
         ({"ending": STALLED}, 0, 1),
-        ({"ending": LEAST_VIOLATION, "violation_can_fall": True}, 0, 1),
+        ({"ending": LEAST_VIOLATION}, 0, 1),
+        ({"ending": LEAST_VIOLATION, "was_infeasible": True, "violation_can_fall": True}, 0, 1),
     ],
 )
 def test_how_it_goes_on(given, level, restarts):
