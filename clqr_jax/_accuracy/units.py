@@ -63,16 +63,33 @@ class _Typical(NamedTuple):
     links: Int[Array, "rows d"]  # the dynamics first
 
 
-def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
-    """Follow the changes along the horizon. Return weights, and the mean stage under them."""
+def _from_soft_rows(matrices: Matrices, slot: Slot) -> Int[Array, " d"]:
+    """Return the weight that soft rows give to each state, as the cost that they stand for would.
+
+    The noise of such a row is a control that has a cost, and no effect on the dynamics.
+    """
+    links, costs = log(matrices.constraints(slot)), _from_cost(matrices.cost_diagonal(slot))
+    n, m = matrices.fields["B"].shape[-2:]
+    is_control = np.arange(m + n) < m
+    noises = jnp.where(is_control & is_zero(_most(links[:n], 0)), costs, LOG_ZERO)
+    return jnp.where(is_control, LOG_ZERO, _outflow(links[n:], _inflow(links[n:], noises)))
+
+
+def _by_stage(matrices: Matrices, costs: Int[Array, "slots d"]) -> tuple[Array, _Typical]:
+    """Follow the changes along the horizon. Return weights, and the mean stage under them.
+
+    A soft row counts as a cost only where it lowers a weight: a very precise one is a constraint.
+    """
     plan, (n, m) = matrices.plan, matrices.fields["B"].shape[-2:]
-    costs = plan.map(lambda slot: _from_cost(matrices.cost_diagonal(slot)), matrices.slots)
+    soft = matrices.soft_rows and plan.map(lambda s: _from_soft_rows(matrices, s), matrices.slots)
 
     def sweep(_: Array, state: tuple) -> tuple:
         weights, means = state[0], state[-1]
 
-        def at_stage(entry: tuple[Slot, Array, Array, Array]) -> tuple[tuple, tuple]:
-            slot, cost, own, following = entry
+        def at_stage(entry: tuple[Slot, Array, Array | None, Array, Array]) -> tuple[tuple, tuple]:
+            slot, cost, by_soft_rows, own, following = entry
+            if by_soft_rows is not None:
+                cost = _or(cost, jnp.where(by_soft_rows <= own, by_soft_rows, LOG_ZERO))
             links, inner = computed_once(log(matrices.constraints(slot))), matrices.is_inner(slot)
             inflow = computed_once(_inflow(links, own))
             outflow = _outflow(links[:n], jnp.where(inner, following[m:], LOG_ZERO))
@@ -82,7 +99,7 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
             sums = jnp.float32(_or(seen, 0)), jnp.float32(~is_zero(seen))
             return (outflow, _outflow(links, inflow), inflow[:n]), sums
 
-        stages = matrices.slots, costs, weights, Shifted(weights, 1)
+        stages = matrices.slots, costs, soft, weights, Shifted(weights, 1)
         nothing = (np.zeros((n + 2, m + n), np.float32),) * 2
         flows, (sums, counts) = plan.map_and_sum(at_stage, stages, nothing)
         outflow, by_rows, inflow = flows
@@ -97,7 +114,8 @@ def _by_stage(matrices: Matrices) -> tuple[Int[Array, "slots d"], _Typical]:
         mean = jnp.where(counts > 0, jnp.int32(sums / jnp.maximum(counts, 1)), LOG_ZERO)
         return new, moving, _or(weights, means[-1:]), mean.at[-1].set(_or(mean[-1], 0))
 
-    start: tuple = costs, np.True_, costs, np.zeros((n + 2, m + n), np.int32)
+    first = costs if soft is None else _or(costs, soft)
+    start: tuple = first, np.True_, first, np.zeros((n + 2, m + n), np.int32)
     weights, means = count_up(_sweeps(n), sweep, start, lambda state: state[1])[2:]
     return weights, _Typical(means[n], means[:n])
 
@@ -137,14 +155,28 @@ def _balance(typical: _Typical, n: int, horizon: Array, dtype: np.dtype) -> Int[
     return weights + _or(_most(costs - weights), -_or(_most(weights[: d - n]), 0))
 
 
+def _with_start_controls(matrices: Matrices, weights: Array, is_odd: Array) -> Array:
+    """Weigh the controls that choose a free start by the states that they set.
+
+    They are the `is_odd` ones: free at stage 0, and with a cost at the typical stage. So what
+    balancing that stage did to their columns says nothing about them.
+    """
+    B, m = matrices.fields["B"], len(is_odd)
+    by_effect = _outflow(log(B[0] if B.ndim == 3 else B), weights[2, m:])
+    return weights.at[1, :m].set(jnp.where(is_odd, _or(by_effect, weights[1, :m]), weights[1, :m]))
+
+
 def find_units(matrices: Matrices) -> Int[Array, "*slots d"]:
     """Return the units of (u, x), which are powers of two; one row if all stages are alike."""
-    weights: Array | int = 0
+    plan, (n, m), dtype = matrices.plan, matrices.fields["B"].shape[-2:], matrices.Q_N.dtype
+    horizon = log(jnp.float32(plan.count - 1))
     if matrices.is_time_varying:
-        weights, typical = _by_stage(matrices)
+        costs = plan.map(lambda slot: _from_cost(matrices.cost_diagonal(slot)), matrices.slots)
+        weights, typical = _by_stage(matrices, costs)
+        weights += _balance(typical, n, horizon, dtype)[None]
+        if len(weights) > 2:
+            is_odd = is_zero(costs[1, :m]) & ~is_zero(typical.costs[:m])
+            weights = _with_start_controls(matrices, weights, is_odd)
     else:
-        typical = _time_invariant(matrices)
-    n, dtype = len(matrices.Q_N), matrices.Q_N.dtype
-    horizon = log(jnp.float32(matrices.plan.count - 1))
-    shares = _balance(typical, n, horizon, dtype)
-    return whole_octaves(OCTAVE // 2 - weights - (shares[None] if np.ndim(weights) else shares))
+        weights = _balance(_time_invariant(matrices), n, horizon, dtype)
+    return whole_octaves(OCTAVE // 2 - weights)

@@ -72,6 +72,12 @@ class Slot(NamedTuple):
     real: Bool[Array, " d+n"] | None
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class SoftRows:
+    """Marks a lifted problem whose mixed rows may be soft ones, each with a control for its noise."""
+
+
 class Matrices(NamedTuple):
     """The fields that a factorization depends on, with stacks as long as the plan needs."""
 
@@ -80,6 +86,7 @@ class Matrices(NamedTuple):
     E_N: Float[Array, "s_N n"]
     real: Bool[Array, "slots d+n"] | None  # which of (u, x, x_next) are no padding
     plan: Plan
+    soft_rows: SoftRows | None
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "Matrices":
@@ -92,7 +99,8 @@ class Matrices(NamedTuple):
             parts = zip((u, x, x), ((1, 1), (1, 0), (0, 1)), strict=True)
             table = np.hstack([np.pad(part, (ends, (0, 0))) for part, ends in parts])
             real = pad_to(jnp.asarray(table), plan.slots)
-        return cls(fields, problem.Q_N, problem.E_N, real, plan)
+        soft_rows = SoftRows() if problem.softness is not None and problem.C.shape[-2] else None
+        return cls(fields, problem.Q_N, problem.E_N, real, plan, soft_rows)
 
     @property
     def slots(self) -> Slot:
