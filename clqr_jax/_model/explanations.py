@@ -57,8 +57,7 @@ _NONLINEAR = {
     Status.INFEASIBLE: "is infeasible: a lower bound is above its upper bound.",
     Status.NOT_CONVEX: (
         "led to a stationary point that is no minimiser, from every start that was tried, or has "
-        "a negative penalty. Check the signs in the cost, pass another guess, or bound any "
-        "variable that is far below 1 in size."
+        "a negative penalty. Check the signs in the cost, or pass another guess."
     ),
     Status.SINGULAR: (
         "is singular: where the iteration ends, the cost has zero curvature along a feasible "
@@ -66,10 +65,10 @@ _NONLINEAR = {
         "cost, and a free start enough rows or cost to fix it."
     ),
     Status.INACCURATE: (
-        "has no answer that passes the check. Try another guess, and bound any variable that is "
-        "far below 1 in size. The constraints may be impossible to meet, the minimiser not strict, "
-        "or a function not smooth there, as with abs, maximum or a norm at zero. verbose=True "
-        "shows where the iteration stalls; raise tol if a rougher answer will do."
+        "has no answer that passes the check. The iteration may have ended on a kink, such as that "
+        "of abs, maximum or a norm at zero: smooth it. Or the minimiser is not strict: give every "
+        "control a small weight. verbose=True shows where it ends, keep_failed=True returns its "
+        "best point, and a larger tol accepts a rougher answer."
     ),
     Status.ITERATION_LIMIT: (
         "reached the iteration limit. Raise max_iter, or pass a better guess or a warm_start; "
@@ -78,8 +77,9 @@ _NONLINEAR = {
     ),
     Status.LOCALLY_INFEASIBLE: (
         "is locally infeasible: the violation of its constraints is at a local minimum above "
-        "zero. Another guess may lead to a feasible trajectory. If there is none, widen the "
-        "bounds, make them soft, or lengthen the horizon."
+        "zero. Another guess may lead to a feasible trajectory; guess a free final time too long "
+        "rather than too short. If there is none, widen the bounds, make them soft, or lengthen "
+        "the horizon. keep_failed=True returns the point of least violation."
     ),
 }
 _STATIONARY = {

@@ -48,17 +48,16 @@ def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     is_last_level = converged & (was.level == len(MU_POWERS) - 1)
 
     # A symmetric guess keeps every iterate symmetric, and there may be no such feasible trajectory.
-    from_guess = infeasible & ~was.was_infeasible
+    from_guess = infeasible & (was.restarts == 0)
     in_doubt = infeasible & (facts.violation_can_fall | facts.is_feasible)
     wants_restart = is_saddle | stalled & (was.level == 0) | from_guess | in_doubt
     restarts = wants_restart & (was.restarts < _MOST_RESTARTS)
     is_exhausted = ~restarts & (is_saddle | stalled | infeasible | is_last_level)
-    was_infeasible = was.was_infeasible | infeasible
-    # That verdict stands until a later run finds a feasible point. A saddle is no ground for it yet.
-    is_infeasible = ~facts.is_feasible & was_infeasible & ~(restarts & facts.violation_can_fall)
+    # A least violation stands until a later run finds a feasible point.
+    was_infeasible = was.was_infeasible | infeasible & ~(facts.violation_can_fall & restarts)
     status = first_that_holds(
         (facts.is_minimiser, Status.SOLVED.code),
-        (is_infeasible, Status.LOCALLY_INFEASIBLE.code),
+        (was_infeasible & ~facts.is_feasible, Status.LOCALLY_INFEASIBLE.code),
         (facts.at_limit, Status.ITERATION_LIMIT.code),
         (is_saddle & (facts.local == Status.NOT_CONVEX), Status.NOT_CONVEX.code),
         (facts.local == Status.SINGULAR, Status.SINGULAR.code),

@@ -31,7 +31,7 @@ def record(kind, defaults, changes):
     [
         ({"is_minimiser": True, "at_limit": True}, Status.SOLVED),
         ({"ending": LIMIT, "at_limit": True}, Status.ITERATION_LIMIT),
-        ({"ending": LEAST_VIOLATION, "was_infeasible": True}, Status.LOCALLY_INFEASIBLE),
+        ({"ending": LEAST_VIOLATION, "restarts": 1}, Status.LOCALLY_INFEASIBLE),
         ({"ending": LIMIT, "was_infeasible": True, "at_limit": True}, Status.LOCALLY_INFEASIBLE),
         ({"ending": LEAST_VIOLATION, "is_feasible": True, "restarts": 3}, Status.INACCURATE),
         (
@@ -59,7 +59,7 @@ def test_what_ends_the_search(given, status):
         ({"level": 1} | SADDLE, 0, 1),
         ({"ending": STALLED}, 0, 1),
         ({"ending": LEAST_VIOLATION}, 0, 1),
-        ({"ending": LEAST_VIOLATION, "was_infeasible": True, "violation_can_fall": True}, 0, 1),
+        ({"ending": LEAST_VIOLATION, "restarts": 1, "violation_can_fall": True}, 0, 2),
     ],
 )
 def test_how_it_goes_on(given, level, restarts):
