@@ -35,7 +35,9 @@ def _from_children(cls: type, static: dict[str, Any], children: Sequence[Any]) -
     if cls is Solution and "_smoothed" not in static:  # In format 2 it is the last child.
         names[names.index("_unique")] = "_smoothed"
     defaults = {field.name: field.default for field in dataclasses.fields(cls)}
-    values = defaults | dict.fromkeys(names) | dict(zip(names, children, strict=False)) | static
+    values: dict[str, Any] = (
+        defaults | dict.fromkeys(names) | dict(zip(names, children, strict=False)) | static
+    )
     if sizes := values.get("stage_sizes"):
         values["stage_sizes"] = StageSizes(**{name: tuple(v) for name, v in sizes.items()})
     module: Any = object.__new__(cls)

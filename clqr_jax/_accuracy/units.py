@@ -81,7 +81,9 @@ def _by_stage(matrices: Matrices, costs: Int[Array, "slots d"]) -> tuple[Array, 
     A soft row counts as a cost only where it lowers a weight: a very precise one is a constraint.
     """
     plan, (n, m) = matrices.plan, matrices.fields["B"].shape[-2:]
-    soft = matrices.soft_rows and plan.map(lambda s: _from_soft_rows(matrices, s), matrices.slots)
+    soft = None
+    if matrices.soft_rows is not None:
+        soft = plan.map(lambda slot: _from_soft_rows(matrices, slot), matrices.slots)
 
     def sweep(_: Array, state: tuple) -> tuple:
         weights, means = state[0], state[-1]

@@ -25,13 +25,13 @@ from .._derivatives.implicit import Inputs
 from .._model.assembly import of_one_dtype
 from .._model.lifting import Lifting, lift, needs_lifting
 from .._model.method_choice import Method, choose_plan
-from .._model.nonlinear_problem import NonlinearProblem
+from .._model.nonlinear_problem import NonlinearProblem, split
 from .._model.problem import Problem, refuse
 from .._model.raising import raise_on_failure
 from .._model.solution import Solution
 from .._model.status import Status
 from .._model.tolerances import RankTolerances, Tolerance, acceptance
-from .solve import Autodiff, check_choice, present
+from .solve import Autodiff, check_choice, present, solve
 
 
 class Uncertainty(eqx.Module):
@@ -81,10 +81,15 @@ def uncertainty(
     """
     warn_of_fast_math()
     check_choice("autodiff", autodiff, get_args(Autodiff))
-    problem = _read_problem(problem, around)
+    _check_around(problem, around)
+    if isinstance(problem, NonlinearProblem):
+        refuse(split(problem)[0], "uncertainty", "bounds")
+        # Solving again makes sure of the mode, and gives it its derivatives.
+        around = solve(
+            problem, method, autodiff, throw, rank_tol=rank_tol, tol=tol, warm_start=around
+        )
+        problem = problem.linearize(around.x, around.u, around.multipliers)
     refuse(problem, "uncertainty", "bounds")
-    if throw and around is not None:
-        around = raise_on_failure(around, around.status, around.failed_stage, "nonlinear")
     stated = of_one_dtype(problem)
     lifted, indefinite = lift(stated) if needs_lifting(stated) else (stated, None)
     fixed, dtype = lax.stop_gradient(lifted) if is_traced(lifted) else lifted, stated.A.dtype
@@ -108,17 +113,15 @@ def uncertainty(
     return raise_on_failure(result, result.status, np.int32(-1), "covariance") if throw else result
 
 
-def _read_problem(problem: Problem | NonlinearProblem, around: Solution | None) -> Problem:
+def _check_around(problem: Problem | NonlinearProblem, around: Solution | None) -> None:
     if not isinstance(problem, NonlinearProblem):
         if around is not None:
             raise ValueError("around applies only to a NonlinearProblem; leave it out.")
-        return problem
-    if not isinstance(around, Solution):
+    elif not isinstance(around, Solution):
         raise ValueError(
             "uncertainty needs around=solution for a NonlinearProblem: the density is Gaussian "
             "only near one."
         )
-    return problem.linearize(around.x, around.u, around.multipliers)
 
 
 def _covariances(scaled: Float[Array, "N size size"], logs: Int[Array, "N size"]) -> Array:

@@ -75,15 +75,18 @@ class Traced:
         `check` may refuse the trace, whose first inputs are those arrays.
         """
         arrays, rest = eqx.partition((arguments, function), eqx.is_array)
+        leaves, structure = jax.tree.flatten(
+            arrays
+        )  # JAX would keep a structure, and its function.
 
-        def call(arrays: PyTree) -> Array:
-            arguments, function = eqx.combine(arrays, rest)
+        def call(leaves: list[Array]) -> Array:
+            arguments, function = eqx.combine(structure.unflatten(leaves), rest)
             return function(*arguments)
 
         with full_precision():
-            traced = jax.make_jaxpr(call)(arrays)
+            traced = jax.make_jaxpr(call)(leaves)
             check(traced)
-            code = _shared(traced, jax.tree.leaves(arrays))
+            code = _shared(traced, leaves)
         return cls(list(traced.consts), jax.tree.leaves(arrays[1]), code)
 
     @property

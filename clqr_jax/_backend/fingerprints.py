@@ -82,7 +82,7 @@ def _of(value: Any, order: int = 0) -> Hashable:
         hash(value)
     except TypeError:
         return _Itself(value)
-    return type(value), value
+    return type(value), value  # type: ignore[return-value]
 
 
 def _of_parameters(program: Program, equation: JaxprEqn, order: int) -> Hashable:
@@ -90,6 +90,7 @@ def _of_parameters(program: Program, equation: JaxprEqn, order: int) -> Hashable
     newer = newer_custom_call(equation)
     if newer is None and equation.primitive not in (custom_jvp_call_p, custom_vjp_call_p):
         return tuple((name, _of(value, order)) for name, value in equation.params.items())
+    rule: list | None
     if order == 0:
         rule = []
     elif newer is not None or equation.primitive is custom_vjp_call_p:

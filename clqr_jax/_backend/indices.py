@@ -21,6 +21,7 @@ class BadIndex(NamedTuple):
     name: str
     entry: int
     size: int
+    may_be_masked: bool  # It is one of several, as at the end of a stencil.
 
 
 def bad_indices(program: Program, names: Mapping[Any, str]) -> Iterator[BadIndex]:
@@ -34,9 +35,10 @@ def bad_indices(program: Program, names: Mapping[Any, str]) -> Iterator[BadIndex
             continue
         if operands[0] and _takes_entries(equation):
             (size,), entries = _shape(equation.invars[0]), _value(equation.invars[1], sources)
-            for entry in () if entries is None else np.ravel(entries).tolist():
-                if not 0 <= entry < size:  # JAX has already added the size to a negative index.
-                    yield BadIndex(operands[0], entry - size * (entry < 0), size)
+            entries = [] if entries is None else np.ravel(entries).tolist()
+            if bad := [entry for entry in entries if not 0 <= entry < size]:
+                entry = bad[0] - size * (bad[0] < 0)  # JAX has added the size to a negative index.
+                yield BadIndex(operands[0], entry, size, may_be_masked=len(bad) < len(entries))
         for inner in called_by(equation):  # A call's last operands are its program's last inputs.
             pairs = zip(inner.invars[::-1], equation.invars[::-1], operands[::-1], strict=False)
             passed = {own: name for own, a, name in pairs if name and _shape(own) == _shape(a)}

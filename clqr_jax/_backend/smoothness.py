@@ -13,8 +13,9 @@ _SMOOTH = frozenset(
     logistic erf erfc sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh
     dot_general reduce_sum reduce_prod cumsum cumprod lu cholesky triangular_solve
     broadcast_in_dim reshape squeeze transpose rev slice split concatenate stack unstack tile pad
-    copy select_n dynamic_slice dynamic_update_slice gather scatter scatter-add pvary
-    jit pjit closed_call checkpoint scan cond custom_linear_solve custom_jvp_call custom_vjp_call
+    stop_gradient copy select_n dynamic_slice dynamic_update_slice gather scatter scatter-add
+    pvary jit pjit closed_call checkpoint scan cond custom_linear_solve
+    custom_jvp_call custom_vjp_call
     """.split()  # noqa: SIM905
 )
 

@@ -75,7 +75,7 @@ class Slot(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class SoftRows:
-    """Marks a lifted problem whose mixed rows may be soft ones, each with a control for its noise."""
+    """Marks a lifted problem whose mixed rows may be soft, each with a control for its noise."""
 
 
 class Matrices(NamedTuple):

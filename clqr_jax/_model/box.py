@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
@@ -18,7 +19,10 @@ from .bounds import Layout, Limits
 from .problem import Problem
 from .tolerances import precision
 
-_FURTHER = 64  # A continuous function changes far more over a move that is this many times longer.
+
+def _further(dtype: np.dtype) -> float:
+    """Return the factor on a move that lifts a function's change far above its rounding."""
+    return precision(dtype).eps ** -0.5
 
 
 class Box(NamedTuple):
@@ -38,7 +42,7 @@ class Box(NamedTuple):
     def inward(self, w: Float[Array, "N+1 d"]) -> Float[Array, "N+1 d"]:
         """Return the move that takes each value on a bound just inside, and 0 for the others."""
         margin = precision(w.dtype).last_bits * most(w, 0)[None] + jnp.finfo(w.dtype).tiny ** 0.5
-        margin = jnp.minimum(margin, (self.upper - self.lower) / (2 * _FURTHER))
+        margin = jnp.minimum(margin, (self.upper - self.lower) / (2 * _further(w.dtype)))
         move = jnp.clip(w, self.lower + margin, self.upper - margin) - w
         return jnp.where(jnp.abs(move) <= 2 * margin, move, 0)
 
@@ -47,7 +51,7 @@ def unless_it_jumps(
     function: Callable[[Array], PyTree], w: Float[Array, " d"], move: Float[Array, " d"]
 ) -> Float[Array, " d"]:
     """Return the move, or zero if the function's value jumps on the way, as that of `sign` does."""
-    shares = jnp.array([0, 1, _FURTHER], w.dtype)
+    shares = jnp.array([0, 1, _further(w.dtype)], w.dtype)
     on, near, far = jax.vmap(lambda share: ravel_pytree(function(w + share * move))[0])(shares)
     noise = precision(w.dtype).rounding * jnp.abs(on)
     return jnp.where(jnp.all(jnp.abs(near - on) <= jnp.abs(far - on) / 2 + noise), move, 0)

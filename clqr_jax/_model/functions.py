@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -89,14 +90,17 @@ def _checked(name: str, function: Callable[..., Any], x: Float[Array, " n"], *ot
 
 
 def _check_indices(name: str, trace: Program) -> None:
-    """Refuse a fixed index beyond either end of x or u."""
+    """Refuse a fixed index beyond either end of x or u, or warn of it if it may be meant."""
     vectors = ("x", "u") if name in STAGE_FUNCTIONS else ("x",)
-    for vector, entry, size in bad_indices(trace, dict(zip(trace.invars, vectors, strict=False))):
-        field = "x0 and state_size" if vector == "x" else "control_size"
-        raise IndexError(
-            f"{name} uses entry {entry} of {vector}, or of a vector computed from it, but that has "
-            f"shape ({size},). Entries count from 0: correct the index, or {field}."
+    for bad in bad_indices(trace, dict(zip(trace.invars, vectors, strict=False))):
+        field = "x0 and state_size" if bad.name == "x" else "control_size"
+        message = (
+            f"{name} uses entry {bad.entry} of {bad.name}, or of a vector computed from it, but "
+            f"that has shape ({bad.size},). Entries count from 0: correct the index, or {field}."
         )
+        if not bad.may_be_masked:
+            raise IndexError(message)
+        warnings.warn(f"{message} If that entry is masked, clip the index first.", stacklevel=2)
 
 
 def _as_array(leaf: Any) -> Any:

@@ -165,8 +165,8 @@ class Problem(eqx.Module):
         given = {k: as_array(k, v).shape for k, v in fields.items() if k in AXES and v is not None}
         for name, matrices in ("g_bounds", ("G_x", "G_u")), ("g_N_bounds", ("G_N",)):
             kept |= {matrix: None for matrix in matrices if name in cleared and matrix in kept}
-        for *matrices, offset in ROW_GROUPS.values():
-            if cleared.issuperset(matrices) and offset in kept:
+        for *coefficients, offset in ROW_GROUPS.values():
+            if cleared.issuperset(coefficients) and offset in kept:
                 kept[offset] = None
         for name, shape in given.items():
             if f"{name}_N" in kept and len(shape) > len(AXES[name]) and shape[0] - 1 == horizon:
@@ -177,8 +177,8 @@ class Problem(eqx.Module):
             counts = {_row_count(given[name]) for name in sources if name in given}
             changed = counts - {_sizes(self)[axis]}
             if changed or cleared.intersection(group[:-1]):
-                rows = changed.pop() if changed else None
-                kept |= {k: _following(k, kept[k], rows) for k in group if k in kept}
+                count = changed.pop() if changed else None
+                kept |= {k: _following(k, kept[k], count) for k in group if k in kept}
         if "q_N" in cleared and "q" in given and "Q_N" in kept and _is_zero(kept["Q_N"]):
             kept["Q_N"] = None  # It was left out before, and a `q` of N+1 may now call for it.
         new = Problem(**kept, **fields, horizon=horizon)

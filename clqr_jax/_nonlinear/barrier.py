@@ -24,7 +24,7 @@ from .program import PUSH, Model, Program, Values
 from .slacks import centred, products
 
 FIRST_MU = 0.1
-LEAST_MU_POWER = 0.85  # of eps
+FINEST_POWER = 0.85  # of eps. No subproblem is solved more accurately than for such a μ.
 _FIRST_COMPLIANCE = 1e-3
 _LEAST_DELTA_POWER = 0.57  # of eps. The weight 1 / δ leaves the Hessian under half of its digits.
 _SMALL_MISS = 0.05  # as a share of the violation
@@ -43,6 +43,7 @@ class Barrier(NamedTuple):
     filter: Filter
     damping: Real  # the least shift of the Hessian
     shift: Real  # the last that it needed beyond the damping, or 0
+    is_concave: Flag  # whether the last step needed one
     length: Real  # of the last step
     compliance: Real  # δ per unit of violation
 
@@ -63,7 +64,8 @@ def start(program: Program, z: Table, values: Values, mu: Real) -> Barrier:
     least = jnp.where(program.is_box, jnp.finfo(z.dtype).tiny ** 0.5, jnp.minimum(PUSH, mu))
     point = centred(program.bounds, z, values.constrained, mu, least)
     scale, zero = jnp.maximum(Misses.at(program, point, values).total, 1), jnp.zeros_like(mu)
-    return Barrier(point, mu, Filter.empty(scale), zero, zero, zero + 1, zero + _FIRST_COMPLIANCE)
+    no, compliance = jnp.array(False), zero + _FIRST_COMPLIANCE
+    return Barrier(point, mu, Filter.empty(scale), zero, zero, no, zero + 1, compliance)
 
 
 def _newton_step(
@@ -103,13 +105,15 @@ def _grain(program: Program, point: Point) -> Real:
 
 def _is_solved(program: Program, was: Barrier, values: Values, violation: Real, dual: Real) -> Flag:
     """Whether a point with these errors is near enough to the solution of its subproblem."""
-    point, noise = was.point, precision(dual.dtype).rounding + _grain(program, was.point)
-    off_centre = largest(point.slacks * point.duals - products(program.bounds, was.mu))
+    point, limits, grain = was.point, precision(dual.dtype), _grain(program, was.point)
+    off_centre = jnp.abs(point.slacks * point.duals - products(program.bounds, was.mu))
+    off_centre = largest(jnp.maximum(off_centre - grain * point.duals, 0))
     # Large multipliers leave large rounding errors, so the dual errors are relative to them.
     size = jnp.maximum(largest(program.split(point.z)[1]) / _LARGE_MULTIPLIER, 1)
-    violation = jnp.maximum(violation, values.drift - program.sizes.N * noise)
-    error = jnp.maximum(violation, jnp.maximum(dual, off_centre) / size)
-    return error <= jnp.where(was.length >= _SHORT, _SOLVED * was.mu, 0) + noise
+    noise = limits.rounding + grain + _SOLVED * limits.eps**FINEST_POWER
+    error = largest(violation, jnp.maximum(values.drift - program.sizes.N * noise, 0), dual / size)
+    allowed = jnp.where(was.length >= _SHORT, _SOLVED * was.mu, 0)
+    return (error <= allowed + noise) & (off_centre <= _SOLVED * was.mu * size)
 
 
 def _delta(program: Program, was: Barrier, violation: Real, mu: Real) -> Real:
@@ -135,7 +139,7 @@ def step(program: Program, model: Model, was: Barrier) -> tuple[Barrier, Progres
     violation, dual = largest(*misses), largest(gradient, *jax.tree.leaves(residuals.penalty))
 
     solved = _is_solved(program, was, model.values, violation, dual)
-    lowered = jnp.maximum(jnp.minimum(was.mu / 5, was.mu**1.5), limits.eps**LEAST_MU_POWER)
+    lowered = jnp.maximum(jnp.minimum(was.mu / 5, was.mu**1.5), limits.eps**1.5)
     mu = jnp.where(solved, lowered, was.mu)
     own_filter = select(solved, Filter.empty(was.filter.scale), was.filter)
     delta = _delta(program, was, violation, mu)
@@ -147,12 +151,14 @@ def step(program: Program, model: Model, was: Barrier) -> tuple[Barrier, Progres
     dw, _, dy = program.split(taken.newton.z)
     # The miss that δ leaves must be small beside the old one, or the one that curvature adds.
     too_soft = delta * largest(dy) > 2 * _SMALL_MISS * largest(violation, largest(dw) ** 2, mu)
+    is_concave = system.found & (system.shift > was.damping)
     now = Barrier(
         select(is_hopeless, point, taken.point),
         mu,
         taken.filter,
         damping=_next_damping(program, was.damping, system.shift, taken.share),
-        shift=jnp.where(system.found & (system.shift > was.damping), system.shift, was.shift),
+        shift=jnp.where(is_concave, system.shift, was.shift),
+        is_concave=is_concave,
         length=jnp.where(is_hopeless, 0, taken.length),
         compliance=jnp.where(too_soft, was.compliance / 10, was.compliance),
     )

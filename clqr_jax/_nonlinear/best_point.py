@@ -40,11 +40,15 @@ def residual(program: Program, z: Table) -> Real:
         return jnp.sum(values.costs) + pairs, values
 
     gradient, values = jax.grad(lagrangian, has_aux=True)(w)
-    room = jnp.where(bounds.present & ~bounds.has_barrier, distances(bounds, values.constrained), 0)
-    pushes = jnp.minimum(
-        jnp.maximum(jnp.stack([multipliers, -multipliers]), 0), jnp.maximum(room, 0)
-    )
-    dual = largest(jnp.where(program.is_variable, gradient, 0), pushes)
+    errors = multipliers - bounds.limits.multiplier_at(values.constrained + multipliers)
+    if bounds.smoothing is not None:
+        pulls = bounds.smoothing / jnp.where(
+            bounds.has_barrier, distances(bounds, values.constrained), np.inf
+        )
+        errors = jnp.where(
+            jnp.any(bounds.has_barrier, 0), multipliers - pulls[0] + pulls[1], errors
+        )
+    dual = largest(jnp.where(program.is_variable, gradient, 0), errors)
     error = largest(
         program.violation(values), dual / jnp.maximum(largest(costates, multipliers), 1)
     )

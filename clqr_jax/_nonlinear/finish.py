@@ -9,6 +9,8 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
 
 from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE
 from .._backend.control import Flag, Index, blank, iterate_long_steps, select, when
@@ -31,8 +33,13 @@ class Finish(NamedTuple):
     last: Step
     steps: Index
     has_converged: Flag  # whether the last point is a minimiser, by its own derivatives
-    sides_left: Index  # of a kink at that point, which are still to be tried
+    sides_left: Bool[Array, " ends"]  # which sides of a kink there are still to be tried
     has_failed: Flag
+
+    @property
+    def next_side(self) -> Index:
+        """The first of those."""
+        return jnp.argmax(self.sides_left).astype(np.int32)
 
     @property
     def is_minimiser(self) -> Flag:
@@ -41,19 +48,22 @@ class Finish(NamedTuple):
 
     @property
     def falls_from_kink(self) -> Flag:
-        """Whether it has ended on a kink, with a side that leads away."""
+        """Whether it has ended on a kink, with a side that leads away, or on a jump."""
         return self.has_converged & self.has_failed
 
 
-def _before(last: Step) -> Finish:
-    no = jnp.array(False)
-    return Finish(last, jnp.int32(0), no, jnp.int32(0), no)
+def _before(setting: Setting, last: Step) -> Finish:
+    no, ends = (
+        jnp.array(False),
+        0 if setting.functions.is_smooth else 2 * kinks.count_lines(setting),
+    )
+    return Finish(last, jnp.int32(0), no, jnp.zeros(ends, bool), no)
 
 
 def unfinished(setting: Setting, like: Iterate) -> Finish:
     """Return zeros in the shapes of a `Finish`, for a loop to start from."""
     own, no = _centred(setting, like.z)[0], jnp.array(False)
-    return _before(blank(lambda: take_step(own, like, no, jnp.int32(0))))
+    return _before(setting, blank(lambda: take_step(own, like, no, jnp.int32(0))))
 
 
 class Budget(NamedTuple):
@@ -112,17 +122,18 @@ def _after_side(setting: Setting, was: Finish, now: Step) -> Finish:
     tol = setting.options.tol
     returns = now.errors.length <= kinks.reach(tol.dtype) + forward_tolerance(tol)
     holds = now.verdict.is_solved & now.keeps_its_set & returns
-    return was._replace(sides_left=was.sides_left - 1, has_failed=~holds)
+    return was._replace(sides_left=was.sides_left.at[was.next_side].set(False), has_failed=~holds)
 
 
 def _step(setting: Setting, budget: Budget, verbose: bool, was: Finish) -> Finish:
     # At a degenerate vertex, a nudge would make dependent rows all but dependent, which is worse.
-    is_new_set, tries_side = ~was.last.keeps_its_set & ~was.last.is_degenerate, was.sides_left > 0
+    is_new_set, tries_side = (
+        ~was.last.keeps_its_set & ~was.last.is_degenerate,
+        jnp.any(was.sides_left),
+    )
     at = on_its_bounds(setting, was.last.following, nudged=is_new_set)
     if not setting.functions.is_smooth:
-        at = when(
-            tries_side, lambda: kinks.beside(setting, was.last.iterate, was.sides_left - 1), at
-        )
+        at = when(tries_side, lambda: kinks.beside(setting, was.last.iterate, was.next_side), at)
     last_solver = jnp.where(budget.is_guess | was.last.is_degenerate, FIRST_RESCUE, LAST_RESCUE)
     step = take_step(setting, at, is_new_set | tries_side, last_solver)
     if verbose:
@@ -134,8 +145,10 @@ def _step(setting: Setting, budget: Budget, verbose: bool, was: Finish) -> Finis
     if setting.functions.is_smooth:
         return now
     is_new = now.has_converged & ~tries_side
-    has_kink = when(is_new, lambda: kinks.has_kink(setting, step.iterate), jnp.array(False))
-    now = now._replace(sides_left=jnp.int32(has_kink) * 2 * kinks.count_lines(setting))
+    nothing = kinks.Found(*jnp.zeros((2, kinks.count_lines(setting)), bool))
+    seen = when(is_new, lambda: kinks.examine(setting, step.iterate), nothing)
+    has_failed = now.has_failed | jnp.any(seen.has_jump)
+    now = now._replace(sides_left=jnp.repeat(seen.has_kink, 2), has_failed=has_failed)
     return select(tries_side, _after_side(setting, was, step), now)
 
 
@@ -146,17 +159,18 @@ def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbos
 
     def is_done(now: Finish) -> Flag:
         return now.has_failed | jnp.where(
-            now.has_converged, now.sides_left == 0, now.steps >= most_steps
+            now.has_converged, ~jnp.any(now.sides_left), now.steps >= most_steps
         )
 
     first = first._replace(z=_moved(first.z, -1, origin))
     no = jnp.array(False)
-    start = _before(old.last._replace(following=first, keeps_its_set=no, is_degenerate=no))
+    start = _before(setting, old.last._replace(following=first, keeps_its_set=no, is_degenerate=no))
     end = iterate_long_steps(lambda was: _step(centred, budget, verbose, was), start, is_done)
     last = end.last
     following = last.following._replace(z=_moved(last.following.z, 1, origin))
+    eps = precision(origin.x.dtype).eps
     # The rounding of the origin is among the terms that the residuals are relative to.
-    share = jnp.where(centred.options.tol > 0, setting.options.tol / centred.options.tol, 1)
+    share = (setting.options.tol + eps) / (centred.options.tol + eps)
     errors = last.errors._replace(
         violation=share * last.errors.violation, stationarity=share * last.errors.stationarity
     )

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 
 from .._backend.control import Flag, Index, first_that_holds
 from .._model.status import Status
-from .barrier import LEAST_MU_POWER
+from .barrier import FINEST_POWER
 from .path import CONVERGED, LEAST_VIOLATION, STALLED
 
-MU_POWERS = (0.36, 0.54, 0.7, LEAST_MU_POWER)  # A run ends at a μ of eps to one of these powers.
+MU_POWERS = (0.36, 0.54, 0.7, FINEST_POWER)  # A run ends at a μ of eps to one of these powers.
 
 _MOST_RESTARTS = 3
 
@@ -34,6 +34,7 @@ class Facts(NamedTuple):
     is_minimiser: Flag  # whether Newton's method found one
     local: Index  # the status of its last local problem
     cost_can_fall: Flag  # by negative curvature or from a kink; or it may, if nothing can tell
+    is_confirmed: Flag  # whether that does not hang on the active set
     at_limit: Flag
 
 
@@ -43,9 +44,11 @@ def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     converged = from_path & (facts.ending == CONVERGED)
     stalled = from_path & (facts.ending == STALLED)
     infeasible = from_path & (facts.ending == LEAST_VIOLATION)
-    # On the first level, a wrong active set may be what looks like a saddle.
-    is_saddle = converged & (was.level > 0) & facts.cost_can_fall
     is_last_level = converged & (was.level == len(MU_POWERS) - 1)
+    # On the early levels, a wrong active set may be what looks like a saddle.
+    is_saddle = facts.cost_can_fall & (
+        converged & (was.level > 0) & facts.is_confirmed | is_last_level
+    )
 
     # A symmetric guess keeps every iterate symmetric, and there may be no such feasible trajectory.
     from_guess = infeasible & (was.restarts == 0)
@@ -54,7 +57,7 @@ def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     restarts = wants_restart & (was.restarts < _MOST_RESTARTS)
     is_exhausted = ~restarts & (is_saddle | stalled | infeasible | is_last_level)
     # A least violation stands until a later run finds a feasible point.
-    was_infeasible = was.was_infeasible | infeasible & ~(facts.violation_can_fall & restarts)
+    was_infeasible = was.was_infeasible | infeasible & ~facts.violation_can_fall
     status = first_that_holds(
         (facts.is_minimiser, Status.SOLVED.code),
         (was_infeasible & ~facts.is_feasible, Status.LOCALLY_INFEASIBLE.code),

@@ -1,8 +1,9 @@
 """Whether a point lies on a kink of the model, and where to look on each side of it.
 
 On a kink, the derivatives describe one side at most, and the cost may fall on another. So the
-functions' slopes are compared along a few short lines through the point. For any two variables of
-a stage, some line enters each of their four quadrants.
+functions' values and slopes are compared along short lines through the point: one along each
+variable of a stage, and some oblique ones. Any line shows a single kink. The many lines are for
+kinks that cross, where the cost may fall only within a narrow cone.
 """
 
 from typing import NamedTuple
@@ -11,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._backend.control import Flag, Index
+from .._backend.control import Index
 from .._backend.float_bits import most
 from .._inequalities.bounded_solve import onto_bounds
 from .._model.functions import Along, Outputs
@@ -25,6 +26,8 @@ from .program import arbitrary
 _REACH_POWER = 0.6  # of eps. A line is longer than the error of the point, and no more.
 # The points of a line are unevenly spaced, because the slope on a tie is the mean of both sides.
 _NODES, _WEIGHTS = (-1, 0, 2), (2, -3, 1)  # The weighted sum of a linear function is zero.
+_SIGNED = 5  # The oblique lines enter every orthant of so many variables, and others at random.
+_OBLIQUE = 2 ** (_SIGNED - 1)
 _CURVED = 0.1  # the share of a slope's change along a line that may be other than linear
 
 
@@ -42,8 +45,18 @@ def reach(dtype: np.dtype) -> float:
 
 
 def count_lines(setting: Setting) -> int:
-    """Return one for each bit that numbers a stage's variables, and one more."""
-    return (setting.functions.state_size + setting.functions.control_size - 1).bit_length() + 1
+    """Return the number of lines. The first are the oblique ones."""
+    return _OBLIQUE + setting.functions.control_size + setting.functions.state_size
+
+
+def _directions(setting: Setting, like: Float[Array, "N+1 d"], line: Index) -> Array:
+    """Return each stage's direction on a line. Its entries are at most 1 in size."""
+    variable = jnp.arange(like.shape[1], dtype=np.int32)[None] - setting.lifting.extra
+    is_turned = (2 * line >> jnp.clip(variable, 0, _SIGNED)) & 1 == 1
+    is_turned = jnp.where(variable < _SIGNED, is_turned, arbitrary(like, -1 - line) < 0)
+    sizes = 3 ** (arbitrary(like, line) - 1)
+    oblique = jnp.where(is_turned, -sizes, sizes)
+    return jnp.where(line < _OBLIQUE, oblique, (variable == line - _OBLIQUE).astype(like.dtype))
 
 
 def _clipped(setting: Setting, at: Iterate, path: _Path) -> _Path:
@@ -54,12 +67,11 @@ def _line(setting: Setting, at: Iterate, line: Index) -> tuple[_Path, _Path]:
     """Return a line's middle and direction. At a bound, it starts there and runs inward."""
     point, m = _Path(at.z.x, at.z.u), at.z.u.shape[1]
     sizes = jnp.concatenate([most(point.u, 0), most(point.x, 0)]) + setting.units
-    lengths = reach(sizes.dtype) / 4 * sizes
-    lengths = lengths.at[m:].max(precision(sizes.dtype).last_bits * jnp.abs(setting.origin))
-    is_turned = (2 * jnp.arange(len(sizes), dtype=np.int32) >> line) & 1 == 1
-    moves = jnp.broadcast_to(jnp.where(is_turned, -lengths, lengths), (len(point.x), len(sizes)))
-    moves *= 1 + arbitrary(moves, line) / 3
-    move = _Path(moves[:, m:].at[0].set(0), moves[:-1, :m])
+    lengths = reach(sizes.dtype) / 3 * sizes
+    lengths = lengths.at[m:].max(precision(sizes.dtype).rounding * jnp.abs(setting.origin))
+    lengths = jnp.broadcast_to(lengths, (len(point.x), len(sizes)))
+    moves = lengths * _directions(setting, lengths, line)
+    move = _Path(setting.from_x0(point.x + moves[:, m:]) - point.x, moves[:-1, :m])
 
     def leaves_bounds(share: float) -> _Path:
         end = point.plus(share, move)
@@ -75,29 +87,43 @@ def _line(setting: Setting, at: Iterate, line: Index) -> tuple[_Path, _Path]:
     return point.plus(1, offset), move
 
 
-def has_kink(setting: Setting, at: Iterate) -> Flag:
-    """Whether a function's slope or curvature jumps near the point."""
-    dtype = at.z.x.dtype
+class Found(NamedTuple):
+    """What the lines through a point show."""
 
-    def values(path: _Path) -> Along[Outputs]:
-        return jax.vjp(setting.functions.values, *path)[0]  # A `custom_vjp` has a slope only so.
+    has_kink: Bool[Array, " lines"]  # a jump in some function's slope or curvature
+    has_jump: Bool[Array, " lines"]  # in its value
 
-    def jumps(slopes: Float[Array, "3 ..."]) -> Flag:
-        second = sum(weight * slope for weight, slope in zip(_WEIGHTS, slopes, strict=True))
-        noise = precision(dtype).rounding * most(slopes, 0)
-        return jnp.any(~(jnp.abs(second) <= _CURVED * jnp.abs(slopes[2] - slopes[0]) + noise))
 
-    def along(line: Index) -> Flag:
-        middle, move = _line(setting, at, line)
-        nodes = jnp.array(_NODES, dtype)
-        slopes = lax.map(lambda t: jax.jvp(values, (middle.plus(t, move),), (move,))[1], nodes)
-        return jnp.any(jnp.stack([jumps(leaf) for leaf in jax.tree.leaves(slopes)]))
+def _test(values: Float[Array, "3 stages ..."], slopes: Float[Array, "3 stages ..."]) -> Found:
+    """Examine one function at the nodes of a line."""
+    limits, change = precision(values.dtype), jnp.abs(slopes[2] - slopes[0])
+    second = sum(weight * slope for weight, slope in zip(_WEIGHTS, slopes, strict=True))
+    is_bent = ~(jnp.abs(second) <= _CURVED * change + limits.rounding * most(slopes, 0))
+    # The terms behind a value are unknown, so its slope and curvature stand in for their size.
+    length = reach(values.dtype)
+    terms = most(most(values, 0) + most(slopes, 0) / length + change / length**2, 0)
+    explained = 2 * (_NODES[2] - _NODES[0]) * most(slopes, 0) + limits.eps**0.5 * terms[None]
+    return Found(jnp.any(is_bent), jnp.any(jnp.abs(values[2] - values[0]) > explained))
 
-    return jnp.any(lax.map(along, jnp.arange(count_lines(setting), dtype=np.int32)))
+
+def examine(setting: Setting, at: Iterate) -> Found:
+    """Look along all lines."""
+
+    def evaluate(path: _Path) -> Along[Outputs]:
+        stages, end = jax.vjp(setting.functions.values, *path)[0]  # as a `custom_vjp` needs
+        return Along(stages, jax.tree.map(lambda value: value[None], end))
+
+    def along(line: Index) -> Found:
+        (middle, move), nodes = _line(setting, at, line), jnp.array(_NODES, at.z.x.dtype)
+        found = lax.map(lambda t: jax.jvp(evaluate, (middle.plus(t, move),), (move,)), nodes)
+        tests = map(_test, *map(jax.tree.leaves, found))
+        return jax.tree.map(lambda *flags: jnp.any(jnp.stack(flags)), *tests)
+
+    return lax.map(along, jnp.arange(count_lines(setting), dtype=np.int32))
 
 
 def beside(setting: Setting, at: Iterate, end: Index) -> Iterate:
     """Return one of the ends of the lines, which are numbered from zero."""
     middle, move = _line(setting, at, end // 2)
-    share = jnp.where(end % 2 == 0, *jnp.array(_NODES[::2], middle.x.dtype))
+    share = jnp.array(_NODES[::2], middle.x.dtype)[end % 2]
     return at._replace(z=Variables(*middle.plus(share, move), at.z.multipliers))

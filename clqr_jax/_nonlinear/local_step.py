@@ -33,7 +33,7 @@ from .._model.kkt import Table
 from .._model.lagrangian import Variables, bounded_values, table_layout, with_all_multipliers
 from .._model.lifting import Lifting
 from .._model.linearisation import linearise
-from .._model.problem import Problem, limits_of
+from .._model.problem import Problem, given_start, limits_of
 from .._model.tolerances import RankTolerances, Real, precision
 from . import accuracy
 from .accuracy import Errors
@@ -59,6 +59,13 @@ class Setting(NamedTuple):
         """From where the states are measured."""
         origin = self.functions.origin
         return jnp.zeros_like(self.frame.q_N) if origin is None else origin
+
+    def from_x0(self, x: Float[Array, "N+1 n"]) -> Float[Array, "N+1 n"]:
+        """Set the first state, but for the entries that a lifted stage in front of it chooses."""
+        x0 = given_start(self.frame)
+        if self.lifting.front:
+            x = x.at[1].set(jnp.where(jnp.any(self.frame.B[0] != 0, 1), x[1], x0))
+        return x.at[0].set(x0)
 
 
 class Iterate(NamedTuple):
@@ -128,14 +135,16 @@ def _nudged(setting: Setting, z: Variables) -> Variables:
     share, m = jnp.asarray(accuracy.nudge(z.x.dtype), z.x.dtype), z.u.shape[1]
     if setting.smoothing is not None:  # A barrier may leave less room than that.
         share = jnp.where(setting.smoothing > 0, 0, share)
-    x = z.x.at[1:].add(share * (most(z.x, 0) + setting.units[m:])[None])
+    x = z.x + share * (most(z.x, 0) + setting.units[m:])[None]
     return z._replace(x=x, u=z.u + share * (most(z.u, 0) + setting.units[:m])[None])
 
 
 def on_its_bounds(setting: Setting, at: Iterate, nudged: Flag) -> Iterate:
     """Put a point exactly on its active bounds, and within the others."""
     moved = select(nudged, _nudged(setting, at.z), at.z)
-    x, u = onto_bounds(setting.frame, moved.x, moved.u, at.activity, jnp.array(True))
+    x, u = onto_bounds(
+        setting.frame, setting.from_x0(moved.x), moved.u, at.activity, jnp.array(True)
+    )
     return at._replace(z=Variables(x, u, at.z.multipliers))
 
 

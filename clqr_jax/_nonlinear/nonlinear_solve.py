@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._accuracy.answer import Options, Solved
 from .._accuracy.factorization import Factorization
@@ -25,7 +24,7 @@ from .._model.kkt import stage_of
 from .._model.lagrangian import Variables, bound_cost, bounded_values, table_layout
 from .._model.lifting import Lifting, lift
 from .._model.method_choice import Plans
-from .._model.problem import Problem, given_start, layout_of, limits_of
+from .._model.problem import Problem, layout_of, limits_of
 from .._model.solution import Solution
 from .._model.status import Status
 from .._model.tolerances import Real
@@ -80,9 +79,7 @@ def _present(setting: Setting, program: Program, end: Search) -> _Found:
         ~ok, lambda: _failed_point(setting, program, end), (found.z, found.errors.residual)
     )
     activity = jnp.where(ok, found.active.activity, 0)
-    front = setting.lifting.front
-    x = z.x.at[front].set(jnp.where(np.array(program.free_start), z.x[front], given_start(frame)))
-    x, u = onto_bounds(frame, x, z.u, activity, jnp.array(True))
+    x, u = onto_bounds(frame, setting.from_x0(z.x), z.u, activity, jnp.array(True))
     functions = setting.functions.without_box()
     stages, terminal = functions.values(x, u)
     objective, active = jnp.sum(stages.cost) + terminal.cost, None
@@ -98,7 +95,7 @@ def _present(setting: Setting, program: Program, end: Search) -> _Found:
         z.multipliers,
         end.status,
         residual=residual,
-        failed_stage=jnp.where(end.slot < 0, -1, stage_of(end.slot) + front),
+        failed_stage=jnp.where(end.slot < 0, -1, stage_of(end.slot) + setting.lifting.front),
         _iterations=end.path.history.iterations,
     )
     return _Found(solution, found.verdict.solver, active)
@@ -140,7 +137,8 @@ def without_failed_values(s: Solution, keep_failed: bool) -> Solution:
     """Clear the iterate of a failure, unless it is wanted, or stopped at the iteration limit."""
     values = s.x, s.u, s.objective, s.multipliers
     is_finite = jnp.isfinite(largest(*jax.lax.stop_gradient(jax.tree.leaves(values))))
-    is_kept = s.ok | ((s.status == Status.ITERATION_LIMIT) | keep_failed) & is_finite
+    is_wanted = (s.status == Status.ITERATION_LIMIT) | keep_failed & (s.residual < NO_RESIDUAL)
+    is_kept = s.ok | is_wanted & is_finite
     x, u, objective, y = jax.tree.map(lambda a: jnp.where(is_kept, a, 0), values)
     residual = jnp.where(is_kept, s.residual, NO_RESIDUAL)
     return dataclasses.replace(s, x=x, u=u, objective=objective, multipliers=y, residual=residual)

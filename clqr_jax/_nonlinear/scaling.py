@@ -143,9 +143,9 @@ def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coup
         jnp.pad(a, (m, 0)) for a in (spread(w[1:, m:]), typical(program, model.values.gaps))
     )
     demands = _demands(program, model)
-    seen = jnp.maximum(jnp.maximum(ranges, gaps * N**_STEADINESS), demands)
+    seen = jnp.maximum(ranges, gaps * N**_STEADINESS)
     controls = jnp.where(flows.widths < np.inf, _WIDEST * plain, plain)
-    units = jnp.minimum(jnp.where(is_control, controls, seen), flows.widths)
+    units = jnp.minimum(jnp.where(is_control, controls, jnp.maximum(seen, demands)), flows.widths)
 
     # The controls must be strong enough to move the states as far as the guess and the rows ask.
     demands = jnp.maximum(demands, jnp.minimum(ranges, N * gaps))[m:]

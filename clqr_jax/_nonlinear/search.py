@@ -102,6 +102,7 @@ def _facts(setting: Setting, path: Path, found: Finish, max_iter: Index) -> Fact
         is_minimiser=found.is_minimiser,
         local=jnp.where(is_slight, Status.INACCURATE.code, local),
         cost_can_fall=is_concave | found.falls_from_kink,
+        is_confirmed=path.barrier.is_concave | found.falls_from_kink,
         at_limit=path.history.iterations >= max_iter,
     )
 

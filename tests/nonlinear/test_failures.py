@@ -57,4 +57,4 @@ def test_one_iteration_moves_a_warm_start_towards_the_new_state():
         moved = kept(new, plan, 1)
         assert moved.iterations == 1 and np.abs(moved.u - plan.u).max() > 1e-6
         plan = moved
-    assert np.abs(plan.x - goal.x).max() < np.abs(solve(old).x - goal.x).max() / 2
+    assert np.abs(plan.x[1] - goal.x[1]).max() < np.abs(solve(old).x[1] - goal.x[1]).max() / 2

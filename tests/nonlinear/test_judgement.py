@@ -14,9 +14,9 @@ SCHEDULE = {
 }  # fmt: skip
 FACTS = {
     "ending": CONVERGED, "violation_can_fall": False, "is_feasible": False, "is_minimiser": False,
-    "local": Status.INACCURATE, "cost_can_fall": False, "at_limit": False,
+    "local": Status.INACCURATE, "cost_can_fall": False, "is_confirmed": False, "at_limit": False,
 }  # fmt: skip
-SADDLE = {"local": Status.NOT_CONVEX, "cost_can_fall": True}
+SADDLE = {"local": Status.NOT_CONVEX, "cost_can_fall": True, "is_confirmed": True}
 
 
 def record(kind, defaults, changes):
@@ -39,7 +39,7 @@ def record(kind, defaults, changes):
             Status.ITERATION_LIMIT,
         ),
         ({"level": 1, "restarts": 3} | SADDLE, Status.NOT_CONVEX),
-        ({"level": 1, "restarts": 3, "cost_can_fall": True}, Status.INACCURATE),
+        ({"level": 3, "restarts": 3, "cost_can_fall": True}, Status.INACCURATE),
         ({"level": 3, "local": Status.SINGULAR}, Status.SINGULAR),
         ({"level": 3, "local": Status.INFEASIBLE}, Status.INACCURATE),
         ({"level": 1, "ending": STALLED}, Status.INACCURATE),
@@ -57,6 +57,7 @@ def test_what_ends_the_search(given, status):
         (SADDLE, 1, 0),
         ({"level": 1, "local": Status.SINGULAR}, 2, 0),
         ({"level": 1} | SADDLE, 0, 1),
+        ({"level": 1, "cost_can_fall": True}, 2, 0),
         ({"ending": STALLED}, 0, 1),
         ({"ending": LEAST_VIOLATION}, 0, 1),
         ({"ending": LEAST_VIOLATION, "restarts": 1, "violation_can_fall": True}, 0, 2),

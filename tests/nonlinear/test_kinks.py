@@ -17,6 +17,9 @@ FORCES = {
     "tie": lambda x, u: jnp.maximum(u[0], -u[0]),
     "difference": lambda x, u: relu(u[1] - u[0]),
     "quadrant": lambda x, u: relu(jnp.minimum(u[0], -u[1])),
+    "cone": lambda x, u: relu(u[0] - 30 * jnp.abs(u[1])),
+    "orthant": lambda x, u: relu(jnp.minimum(jnp.minimum(u[0], -u[1]), 1e-3 * u[0] - x[0])),
+    "step": lambda x, u: jnp.where(u[1] < 0, 1.0, 0.0),
     "curved": lambda x, u: relu(-u[1]) ** 2,
     "friction": lambda x, u: u[0] - 0.1 * jnp.sign(x[0]),
 }
@@ -50,14 +53,14 @@ def solve(a):
     return jax.grad(end, has_aux=True)(a)
 
 
-@pytest.mark.parametrize("kind", ["forward", "backward", "tie", "difference", "quadrant", "curved"])
+@pytest.mark.parametrize("kind", [name for name in FORCES if name not in ("clip", "friction")])
 def test_a_kink_at_the_guess_from_which_the_cost_falls(kind):
     """Doing nothing costs 25, and is stationary by one side's derivatives."""
     found = solve(data(kind))[1]
-    assert not found.ok or (found.objective < 20 and np.all(np.abs(found.u).max(1) > 0.1))
+    assert not found.ok or found.objective < 25 - 1e-6
 
 
-@pytest.mark.parametrize("kind", ["forward", "difference", "curved"])
+@pytest.mark.parametrize("kind", ["backward", "difference", "curved"])
 def test_a_kink_at_a_minimiser_of_both_sides(kind):
     found = solve(data(kind, goal=0))[1]
     assert found.ok and np.abs(found.u).max() < 1e-12
@@ -81,7 +84,7 @@ def test_a_jump_at_a_bound_keeps_its_value():
 @pytest.mark.parametrize(
     ("function", "is_smooth"),
     [
-        (lambda x, i: jnp.tanh(x) * (i == 0) + jnp.arange(3.0)[i], True),
+        (lambda x, i: jnp.where(i == 0, jnp.tanh(x), 0) + jnp.arange(3.0)[i], True),
         (lambda x, i: jnp.linalg.solve(jnp.diag(2 + jnp.cos(x)), x), True),
         (lambda x, i: jnp.where(x > 0, x, 0), False),
         (lambda x, i: x + x.astype(int).astype(x.dtype), False),

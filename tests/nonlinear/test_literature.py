@@ -43,8 +43,11 @@ def test_bang_bang_control_with_a_switch_on_the_grid(guess, distance, force):
     assert found.ok and found.x[0, 0] == start and found.x[0, 1] == 0
     assert_close([found.objective, found.u[:, 0]], [time, np.repeat([force, -force], 20)])
     by_distance = time / (2 * (distance - start))
-    by_x0 = [-by_distance, -1 / force, 0]
-    assert_close(list(slopes), [np.array(by_x0), by_distance, -time / (2 * force)], 1e-6)
+    by_position, by_speed, by_guess = slopes[0]
+    expected = [-by_distance, 0.0, by_distance, -time / (2 * force)]
+    assert_close([by_position, by_guess, *slopes[1:]], expected, 1e-6)
+    # A first speed moves the switch off the grid, into the stage before or the stage after.
+    assert abs(by_speed * force + 1) == pytest.approx(1 / 40)
 
 
 def test_a_hanging_chain_from_a_straight_line():
@@ -56,7 +59,7 @@ def test_a_hanging_chain_from_a_straight_line():
     chain = clqr.NonlinearProblem(
         dynamics=lambda x, u, i, a: x + jnp.array([u[0] / 100, length(u)]),
         cost=lambda x, u, i, a: (x[0] + u[0] / 200) * length(u),
-        terminal_equality=lambda x, a: x - jnp.array([3, 4]),
+        terminal_equality=lambda x, a: x - jnp.array([3.0, 4]),
         x0=[1, 0], horizon=100, control_size=1,
     )  # fmt: skip
     found = clqr.solve(chain, guess=(np.linspace([1, 0], [3, 4], 101), 2), rescue=False)

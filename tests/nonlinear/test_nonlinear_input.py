@@ -155,8 +155,7 @@ def test_discretize_is_the_classical_method(substeps):
     [
         ({"cost": lambda x, u, i, a: u[1]}, r"cost uses entry 1 of u.*\(1,\).*control_size"),
         ({"terminal_cost": lambda x, a: x[-3]}, r"terminal_cost uses entry -3 of x.*\(2,\)"),
-        ({"equality": lambda x, u, i, a: x[np.array([0, 2])]}, "equality uses entry 2 of x"),
-        ({"equality": lambda x, u, i, a: x[jnp.arange(3)]}, "equality uses entry 2 of x"),
+        ({"equality": lambda x, u, i, a: x[np.array([2, 3])]}, "equality uses entry 2 of x"),
         ({"cost": lambda x, u, i, a: jnp.clip(u, -1, 1)[4]}, "entry 4 of u"),
         ({"dynamics": lambda x, u, i, a: x.at[2].add(u[0])}, "dynamics uses entry 2 of x"),
         ({"dynamics": clqr.discretize(lambda x, u, i, a: x * u[1], 0.1, 3)}, "entry 1 of u"),
@@ -166,6 +165,12 @@ def test_discretize_is_the_classical_method(substeps):
 def test_an_index_out_of_range_is_named(changes, message):
     with pytest.raises(IndexError, match=message):
         clqr.solve(simple(**changes))
+
+
+@pytest.mark.parametrize("indices", [lambda: np.array([0, 2]), lambda: jnp.arange(3)])
+def test_one_among_good_indices_gives_a_warning(indices):
+    with pytest.warns(UserWarning, match="equality uses entry 2 of x.*masked"):
+        split(simple(equality=lambda x, u, i, a: x[indices()]))
 
 
 def test_indices_that_are_meant_pass():
@@ -200,11 +205,10 @@ def test_the_likelihood_has_its_constant():
     assert_close(found.log_likelihood, np.log(2 * np.pi / curvature) / 2 - least)
     assert_close(found.u_covariance[0, 0, 0], 1 / curvature)
 
-    failed = dataclasses.replace(mode, status=jnp.int32(clqr.Status.ITERATION_LIMIT))
-    found = clqr.uncertainty(problem, around=failed, throw=False)
-    assert found.status == failed.status and not found.has_likelihood
+    stale = dataclasses.replace(mode, u=mode.u + 0.1, objective=0 * mode.objective)
+    assert_close(clqr.uncertainty(problem, around=stale).log_likelihood, found.log_likelihood)
+    found = clqr.uncertainty(problem.replace(x0=[np.nan]), around=mode, throw=False)
+    assert found.status == clqr.Status.NOT_FINITE and not found.has_likelihood
     assert not found.u_covariance.any()
-    with pytest.raises(clqr.SolveError, match="ITERATION_LIMIT"):
-        clqr.uncertainty(problem, around=failed)
     with pytest.raises(ValueError, match="uncertainty needs around"):
         clqr.uncertainty(problem)
