@@ -16,6 +16,7 @@ from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE
 from .._backend.control import Flag, Index, blank, iterate_long_steps, select, when
 from .._backend.float_bits import largest, most
 from .._model.lagrangian import Variables
+from .._model.status import Status
 from .._model.tolerances import forward_tolerance, precision
 from . import accuracy, kinks
 from .local_step import Iterate, Setting, Step, on_its_bounds, take_step
@@ -110,7 +111,8 @@ def _after_step(setting: Setting, was: Finish, now: Step) -> Finish:
         keeps_its_set=now.keeps_its_set & ~accuracy.has_stale_multipliers(now.errors)
     )
     is_comparable = before.keeps_its_set & now.keeps_its_set & now.is_exact
-    has_failed = ~(now.verdict.is_solved | now.is_degenerate) | ~(now.errors.length <= _LONGEST)
+    goes_on = now.is_degenerate & (now.verdict.status != Status.NOT_CONVEX)
+    has_failed = ~(now.verdict.is_solved | goes_on) | ~(now.errors.length <= _LONGEST)
     has_failed |= is_comparable & accuracy.is_hopeless(now.errors, before.errors)
     converged = accuracy.has_converged(now.errors, before.errors, setting.options.tol)
     return Finish(

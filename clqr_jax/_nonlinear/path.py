@@ -108,6 +108,7 @@ def _restoration_step(program: Program, model: Model, was: Path) -> tuple[Path, 
     w = program.split(was.z)[0]
     z = jnp.pad(w, ((0, 0), (0, was.z.shape[1] - w.shape[1])))
     resumed = barrier.start(program, z, model.values, was.barrier.mu)
+    resumed = resumed._replace(damping=was.barrier.damping)  # or the same step would fail again
     now = was._replace(barrier=select(is_restored, resumed, was.barrier), restoration=state)
     now = now._replace(before=now.barrier.point, restoring=~is_restored, ending=ending)
     return now, progress

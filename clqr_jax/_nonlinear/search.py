@@ -94,13 +94,14 @@ def _facts(setting: Setting, path: Path, found: Finish, max_iter: Index) -> Fact
     if not setting.options.rescue:  # Only the rescue would prove it.
         is_concave = was_solved_for & ~found.last.factorization.can_eliminate
     # Where the cost is flat, errors in the multipliers give a little curvature of either sign.
-    is_slight = (local == Status.NOT_CONVEX) & (path.barrier.shift <= FIRST_SHIFT)
+    is_slight = path.barrier.shift <= FIRST_SHIFT
+    is_concave |= path.barrier.is_concave & ~is_slight
     return Facts(
         path.ending,
         violation_can_fall=path.restoration.is_saddle,
         is_feasible=path.history.is_feasible,
         is_minimiser=found.is_minimiser,
-        local=jnp.where(is_slight, Status.INACCURATE.code, local),
+        local=jnp.where(is_slight & (local == Status.NOT_CONVEX), Status.INACCURATE.code, local),
         cost_can_fall=is_concave | found.falls_from_kink,
         is_confirmed=path.barrier.is_concave | found.falls_from_kink,
         at_limit=path.history.iterations >= max_iter,

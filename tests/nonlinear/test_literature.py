@@ -94,5 +94,5 @@ def test_the_fastest_way_to_the_orbit_of_mars():
         x0=[1, 0, 1, 1, 4], free_start=np.arange(5) == 4, horizon=60, control_size=1,
         x_bounds=([0.1, -np.inf, -np.inf, 0.1, 0.1], None),
     )  # fmt: skip
-    found = clqr.solve(transfer, guess=(None, np.linspace([0.5], [5], 60)), rescue=False)
+    found = clqr.solve(transfer, guess=(None, np.linspace([0.5], [5], 60)))
     assert found.objective == pytest.approx(3.32, abs=5e-3)
