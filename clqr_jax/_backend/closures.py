@@ -80,7 +80,7 @@ class Traced:
         )  # JAX would keep a structure, and its function.
 
         def call(leaves: list[Array]) -> Array:
-            arguments, function = eqx.combine(structure.unflatten(leaves), rest)
+            arguments, function = eqx.combine(jax.tree.unflatten(structure, leaves), rest)
             return function(*arguments)
 
         with full_precision():

@@ -56,8 +56,9 @@ def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     wants_restart = is_saddle | stalled & (was.level == 0) | from_guess | in_doubt
     restarts = wants_restart & (was.restarts < _MOST_RESTARTS)
     is_exhausted = ~restarts & (is_saddle | stalled | infeasible | is_last_level)
-    # A least violation stands until a later run finds a feasible point.
-    was_infeasible = was.was_infeasible | infeasible & ~facts.violation_can_fall
+    # A least violation stands until a later run finds a feasible point. So does one that looks
+    # like a saddle, once no restart has led away from it.
+    was_infeasible = was.was_infeasible | infeasible & ~(facts.violation_can_fall & restarts)
     status = first_that_holds(
         (facts.is_minimiser, Status.SOLVED.code),
         (was_infeasible & ~facts.is_feasible, Status.LOCALLY_INFEASIBLE.code),

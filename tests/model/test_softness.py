@@ -177,3 +177,24 @@ def test_tracking_and_discounted_weights():
     w, free = np.linalg.lstsq(G, -b)[0], scipy.linalg.null_space(G)
     w -= free @ np.linalg.solve(free.T @ H @ free, free.T @ H @ (w - target))
     assert_close([solution.x, solution.u], list(reference.unstack(f, w)))
+
+
+def test_a_tracker_with_a_short_step_and_a_free_start_in_float32():
+    """Its process noise spans eleven orders of magnitude, but its start is well determined."""
+    t, N = 0.01, 24
+    A = np.array([[1, t, t**2 / 2], [0, 1, t], [0, 0, 1]])
+    W = np.array([[t**5 / 20, t**4 / 8, t**3 / 6], [0, t**3 / 3, t**2 / 2], [0, 0, t]])
+    W, E, deviations = W + np.triu(W, 1).T, np.eye(3)[::2], np.array([1, 0.1])
+    y = np.random.default_rng(1).normal(size=(N, 2)) * deviations
+    single = np.float32
+    softness = clqr.Softness(dynamics=single(W), state=single(np.diag(deviations**2)))
+    fields = {"A": single(A), "B": np.zeros((3, 0), single), "E": single(E), "e": single(-y)}
+    found = clqr.solve(clqr.Problem(**fields, x0=None, softness=softness, horizon=N))
+
+    # Least squares in the start and the whitened noises.
+    states = [np.eye(3, 3 * N + 3)]
+    for i in range(N):
+        states.append(A @ states[-1] + np.linalg.cholesky(W) @ np.eye(3, 3 * N + 3, 3 * i + 3))
+    rows = np.vstack([*(E @ x / deviations[:, None] for x in states[:-1]), np.eye(3 * N + 3)[3:]])
+    best = np.linalg.lstsq(rows, np.append(y / deviations, np.zeros(3 * N)), rcond=None)[0]
+    np.testing.assert_allclose(found.x, np.array(states) @ best, atol=2e-3)
