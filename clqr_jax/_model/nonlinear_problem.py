@@ -99,6 +99,9 @@ class NonlinearProblem(eqx.Module):
             if (bounds := getattr(self, name)) is not None:
                 check_bounds(name, bounds, sizes)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"free_start": None} | state)  # Format 3 does not have it.
+
     @property
     def dtype(self) -> np.dtype:
         """The widest floating type of `x0` and of the arrays in `args`."""
