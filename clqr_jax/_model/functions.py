@@ -186,9 +186,9 @@ class Functions(eqx.Module):
     def _stage(self, i: Array, w: Float[Array, " d"]) -> Outputs:
         u, x = jnp.split(w[-self.state_size - self.control_size :], [self.control_size])
         found = Outputs(*(self._call(name, x, u, i) for name in STAGE_FUNCTIONS))
-        return (
-            found if self.origin is None else found._replace(dynamics=found.dynamics - self.origin)
-        )
+        if self.origin is None:
+            return found
+        return found._replace(dynamics=found.dynamics - self.origin)
 
     def _end(self, x: Float[Array, " n"]) -> Outputs:
         return Outputs(*(self._call(f"terminal_{name}", x) for name in STAGE_FUNCTIONS))

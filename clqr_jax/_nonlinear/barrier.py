@@ -118,9 +118,8 @@ def _is_solved(program: Program, was: Barrier, values: Values, violation: Real, 
 
 def _delta(program: Program, was: Barrier, violation: Real, mu: Real) -> Real:
     """Return δ. The multipliers of dependent rows change by their noise over it, so that counts."""
-    least = jnp.maximum(
-        precision(mu.dtype).eps ** _LEAST_DELTA_POWER, 100 * _grain(program, was.point)
-    )
+    least = precision(mu.dtype).eps ** _LEAST_DELTA_POWER
+    least = jnp.maximum(least, 100 * _grain(program, was.point))
     return jnp.maximum(was.compliance * jnp.clip(violation, mu, 1), least)
 
 

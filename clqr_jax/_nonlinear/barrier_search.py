@@ -111,10 +111,8 @@ def _whole_step(at: Subproblem, now: Merit, step_for: Callable[[Misses], Point])
 
     def attempt(was: _Corrected) -> _Corrected:
         ray, is_first = _Ray.of(at, step_for(was.target)), was.solves == 0
-        first, (trial, misses, merit) = (
-            select(is_first, ray, was.newton),
-            _visit(at, ray, ray.longest),
-        )
+        first = select(is_first, ray, was.newton)
+        trial, misses, merit = _visit(at, ray, ray.longest)
         accepted = at.filter.accepts(now, merit, first.slope, first.longest)
         is_curved = (merit.violation >= now.violation) & (merit.violation < np.inf)
         helps = jnp.where(is_first, is_curved, merit.violation <= _LESS_VIOLATION * was.violation)

@@ -10,6 +10,8 @@ import numpy as np
 from .._accuracy.best_point import Reached, rated
 from .._accuracy.verdict import NO_RESIDUAL
 from .._backend.float_bits import largest
+from .._inequalities.program import Inequalities
+from .._model.bounds import Entries
 from .._model.kkt import Table
 from .._model.tolerances import Real
 from .program import Program, Trajectory, Values
@@ -20,11 +22,19 @@ def reached(program: Program, z: Table, values: Values, tol: Real) -> Reached:
     """Rank a point by its violation, and then by its cost. Its residual is left for later."""
     bounds, cost = program.bounds, jnp.sum(values.costs)
     if bounds.limits.linear is not None:
-        cost += jnp.sum(
-            penalty_costs(bounds, jnp.maximum(-distances(bounds, values.constrained), 0))
-        )
+        beyond = jnp.maximum(-distances(bounds, values.constrained), 0)
+        cost += jnp.sum(penalty_costs(bounds, beyond))
     size, unknown = largest(program.split(z)[0]), jnp.full_like(cost, NO_RESIDUAL)
     return rated(z, program.violation(values), cost, unknown, size, tol)
+
+
+def _due(bounds: Inequalities, values: Entries, multipliers: Entries) -> Entries:
+    """Return the multipliers that the bounds, penalties and barriers call for, near these."""
+    due = bounds.limits.multiplier_at(values + multipliers)
+    if bounds.smoothing is None:
+        return due
+    pulls = bounds.smoothing / jnp.where(bounds.has_barrier, distances(bounds, values), np.inf)
+    return jnp.where(jnp.any(bounds.has_barrier, 0), pulls[0] - pulls[1], due)
 
 
 def residual(program: Program, z: Table) -> Real:
@@ -32,7 +42,7 @@ def residual(program: Program, z: Table) -> Real:
 
     Their terms are near 1, so that is the error relative to all terms, as a backward error is.
     """
-    (w, costates, multipliers), bounds = program.split(z), program.bounds
+    w, costates, multipliers = program.split(z)
 
     def lagrangian(w: Trajectory) -> tuple[Real, Values]:
         values = program.evaluate(w)
@@ -40,16 +50,8 @@ def residual(program: Program, z: Table) -> Real:
         return jnp.sum(values.costs) + pairs, values
 
     gradient, values = jax.grad(lagrangian, has_aux=True)(w)
-    errors = multipliers - bounds.limits.multiplier_at(values.constrained + multipliers)
-    if bounds.smoothing is not None:
-        pulls = bounds.smoothing / jnp.where(
-            bounds.has_barrier, distances(bounds, values.constrained), np.inf
-        )
-        errors = jnp.where(
-            jnp.any(bounds.has_barrier, 0), multipliers - pulls[0] + pulls[1], errors
-        )
+    errors = multipliers - _due(program.bounds, values.constrained, multipliers)
     dual = largest(jnp.where(program.is_variable, gradient, 0), errors)
-    error = largest(
-        program.violation(values), dual / jnp.maximum(largest(costates, multipliers), 1)
-    )
+    size = jnp.maximum(largest(costates, multipliers), 1)
+    error = largest(program.violation(values), dual / size)
     return jnp.where(error < np.inf, error / (1 + error), NO_RESIDUAL)

@@ -5,7 +5,6 @@ That step has given it the right multipliers for its Hessian, and a curvature to
 kink, the steps from all sides must lead back to the point.
 """
 
-import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,15 +13,12 @@ from jaxtyping import Array, Bool
 
 from .._accuracy.verdict import FIRST_RESCUE, LAST_RESCUE
 from .._backend.control import Flag, Index, blank, iterate_long_steps, select, when
-from .._backend.float_bits import largest, most
-from .._model.lagrangian import Variables
 from .._model.status import Status
-from .._model.tolerances import forward_tolerance, precision
+from .._model.tolerances import forward_tolerance
 from . import accuracy, kinks
 from .local_step import Iterate, Setting, Step, on_its_bounds, take_step
-from .local_units import measured_from, origin_near
+from .origin import centred
 from .printing import Line, show
-from .program import spread
 
 _MOST_STEPS = 12
 _LONGEST = 1.0  # A longer step, in the variables' units, may be on its way to another minimiser.
@@ -54,16 +50,14 @@ class Finish(NamedTuple):
 
 
 def _before(setting: Setting, last: Step) -> Finish:
-    no, ends = (
-        jnp.array(False),
-        0 if setting.functions.is_smooth else 2 * kinks.count_lines(setting),
-    )
+    no = jnp.array(False)
+    ends = 0 if setting.functions.is_smooth else 2 * kinks.count_lines(setting)
     return Finish(last, jnp.int32(0), no, jnp.zeros(ends, bool), no)
 
 
 def unfinished(setting: Setting, like: Iterate) -> Finish:
     """Return zeros in the shapes of a `Finish`, for a loop to start from."""
-    own, no = _centred(setting, like.z)[0], jnp.array(False)
+    own, no = centred(setting, like).setting, jnp.array(False)
     return _before(setting, blank(lambda: take_step(own, like, no, jnp.int32(0))))
 
 
@@ -75,49 +69,16 @@ class Budget(NamedTuple):
     is_guess: Flag  # A guess may well be infeasible, and is not worth a proof of that.
 
 
-def _centred(setting: Setting, z: Variables) -> tuple[Setting, Variables]:
-    """Return the setting whose states are measured from an origin near z, and that origin.
-
-    The functions still round at the states' full size, so `tol` rises by as much.
-    """
-    (N, m), limits = z.u.shape, precision(z.x.dtype)
-    own = z.x[N - setting.functions.horizon :]
-    origin = origin_near(own, setting.units[m:])
-    units = setting.units.at[m:].max(spread(own))
-    controls = jnp.zeros((len(own) - 1, setting.functions.control_size), own.dtype)
-    x, u = setting.lifting.lift_trajectory(
-        setting.frame, jnp.broadcast_to(origin, own.shape), controls
-    )
-    grain = limits.last_bits * largest(origin / (most(own - origin[None], 0) + units[m:]))
-    centred = setting._replace(
-        frame=measured_from(setting.frame, x),
-        functions=dataclasses.replace(setting.functions, origin=origin),
-        options=dataclasses.replace(
-            setting.options, tol=setting.options.tol + jnp.minimum(grain, limits.eps**0.5)
-        ),
-        units=units,
-    )
-    return centred, z._replace(x=x, u=u)
-
-
-def _moved(z: Variables, sign: int, origin: Variables) -> Variables:
-    return z._replace(x=z.x + sign * origin.x, u=z.u + sign * origin.u)
-
-
 def _after_step(setting: Setting, was: Finish, now: Step) -> Finish:
-    before = was.last
+    before, errors = was.last, now.errors
     # A step with a spoilt Hessian is nothing to compare with, so its set counts as new.
-    now = now._replace(
-        keeps_its_set=now.keeps_its_set & ~accuracy.has_stale_multipliers(now.errors)
-    )
+    now = now._replace(keeps_its_set=now.keeps_its_set & ~accuracy.has_stale_multipliers(errors))
     is_comparable = before.keeps_its_set & now.keeps_its_set & now.is_exact
     goes_on = now.is_degenerate & (now.verdict.status != Status.NOT_CONVEX)
-    has_failed = ~(now.verdict.is_solved | goes_on) | ~(now.errors.length <= _LONGEST)
-    has_failed |= is_comparable & accuracy.is_hopeless(now.errors, before.errors)
-    converged = accuracy.has_converged(now.errors, before.errors, setting.options.tol)
-    return Finish(
-        now, was.steps + 1, is_comparable & converged & ~has_failed, was.sides_left, has_failed
-    )
+    has_failed = ~(now.verdict.is_solved | goes_on) | ~(errors.length <= _LONGEST)
+    has_failed |= is_comparable & accuracy.is_hopeless(errors, before.errors)
+    converged = is_comparable & accuracy.has_converged(errors, before.errors, setting.options.tol)
+    return Finish(now, was.steps + 1, converged & ~has_failed, was.sides_left, has_failed)
 
 
 def _after_side(setting: Setting, was: Finish, now: Step) -> Finish:
@@ -129,10 +90,8 @@ def _after_side(setting: Setting, was: Finish, now: Step) -> Finish:
 
 def _step(setting: Setting, budget: Budget, verbose: bool, was: Finish) -> Finish:
     # At a degenerate vertex, a nudge would make dependent rows all but dependent, which is worse.
-    is_new_set, tries_side = (
-        ~was.last.keeps_its_set & ~was.last.is_degenerate,
-        jnp.any(was.sides_left),
-    )
+    is_new_set = ~was.last.keeps_its_set & ~was.last.is_degenerate
+    tries_side = jnp.any(was.sides_left)
     at = on_its_bounds(setting, was.last.following, nudged=is_new_set)
     if not setting.functions.is_smooth:
         at = when(tries_side, lambda: kinks.beside(setting, was.last.iterate, was.next_side), at)
@@ -157,25 +116,14 @@ def _step(setting: Setting, budget: Budget, verbose: bool, was: Finish) -> Finis
 def finish(setting: Setting, first: Iterate, old: Finish, budget: Budget, verbose: bool) -> Finish:
     """Iterate from a point while that promises success. `old` only lends its shapes."""
     most_steps = jnp.minimum(_MOST_STEPS, budget.max_iter - budget.spent)
-    centred, origin = _centred(setting, first.z)
+    own, no = centred(setting, first), jnp.array(False)
 
     def is_done(now: Finish) -> Flag:
-        return now.has_failed | jnp.where(
-            now.has_converged, ~jnp.any(now.sides_left), now.steps >= most_steps
-        )
+        is_out_of_steps = ~now.has_converged & (now.steps >= most_steps)
+        return now.has_failed | is_out_of_steps | now.has_converged & ~jnp.any(now.sides_left)
 
-    first = first._replace(z=_moved(first.z, -1, origin))
-    no = jnp.array(False)
-    start = _before(setting, old.last._replace(following=first, keeps_its_set=no, is_degenerate=no))
-    end = iterate_long_steps(lambda was: _step(centred, budget, verbose, was), start, is_done)
-    last = end.last
-    following = last.following._replace(z=_moved(last.following.z, 1, origin))
-    eps = precision(origin.x.dtype).eps
-    # The rounding of the origin is among the terms that the residuals are relative to.
-    share = (setting.options.tol + eps) / (centred.options.tol + eps)
-    errors = last.errors._replace(
-        violation=share * last.errors.violation, stationarity=share * last.errors.stationarity
+    before = old.last._replace(following=own.enter(first), keeps_its_set=no, is_degenerate=no)
+    end = iterate_long_steps(
+        lambda was: _step(own.setting, budget, verbose, was), _before(setting, before), is_done
     )
-    return end._replace(
-        last=last._replace(z=_moved(last.z, 1, origin), following=following, errors=errors)
-    )
+    return end._replace(last=own.leave(end.last))

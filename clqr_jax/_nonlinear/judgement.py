@@ -46,9 +46,8 @@ def judge(was: Schedule, facts: Facts) -> tuple[Schedule, Index, Flag]:
     infeasible = from_path & (facts.ending == LEAST_VIOLATION)
     is_last_level = converged & (was.level == len(MU_POWERS) - 1)
     # On the early levels, a wrong active set may be what looks like a saddle.
-    is_saddle = facts.cost_can_fall & (
-        converged & (was.level > 0) & facts.is_confirmed | is_last_level
-    )
+    is_believed = is_last_level | converged & (was.level > 0) & facts.is_confirmed
+    is_saddle = facts.cost_can_fall & is_believed
 
     # A symmetric guess keeps every iterate symmetric, and there may be no such feasible trajectory.
     from_guess = infeasible & (was.restarts == 0)

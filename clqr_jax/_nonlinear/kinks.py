@@ -63,6 +63,10 @@ def _clipped(setting: Setting, at: Iterate, path: _Path) -> _Path:
     return _Path(*onto_bounds(setting.frame, *path, jnp.zeros_like(at.activity), jnp.array(True)))
 
 
+def _inward(is_blocked_ahead: Array, is_blocked_behind: Array, move: Array) -> Array:
+    return jnp.where(is_blocked_ahead, jnp.where(is_blocked_behind, 0, -move), move)
+
+
 def _line(setting: Setting, at: Iterate, line: Index) -> tuple[_Path, _Path]:
     """Return a line's middle and direction. At a bound, it starts there and runs inward."""
     point, m = _Path(at.z.x, at.z.u), at.z.u.shape[1]
@@ -77,13 +81,9 @@ def _line(setting: Setting, at: Iterate, line: Index) -> tuple[_Path, _Path]:
         end = point.plus(share, move)
         return jax.tree.map(jnp.not_equal, end, _clipped(setting, at, end))
 
-    def inward(move: Array, ahead: Array, behind: Array) -> tuple[Array, Array]:
-        move = jnp.where(ahead, jnp.where(behind, 0, -move), move)
-        return jnp.where(ahead | behind, move, 0), move
-
-    offset, move = map(
-        _Path._make, zip(*map(inward, move, leaves_bounds(3), leaves_bounds(-3)), strict=True)
-    )
+    ahead, behind = leaves_bounds(3), leaves_bounds(-3)
+    move = jax.tree.map(_inward, ahead, behind, move)
+    offset = jax.tree.map(lambda a, b, move: jnp.where(a | b, move, 0), ahead, behind, move)
     return point.plus(1, offset), move
 
 

@@ -142,9 +142,8 @@ def _nudged(setting: Setting, z: Variables) -> Variables:
 def on_its_bounds(setting: Setting, at: Iterate, nudged: Flag) -> Iterate:
     """Put a point exactly on its active bounds, and within the others."""
     moved = select(nudged, _nudged(setting, at.z), at.z)
-    x, u = onto_bounds(
-        setting.frame, setting.from_x0(moved.x), moved.u, at.activity, jnp.array(True)
-    )
+    x = setting.from_x0(moved.x)
+    x, u = onto_bounds(setting.frame, x, moved.u, at.activity, jnp.array(True))
     return at._replace(z=Variables(x, u, at.z.multipliers))
 
 
@@ -166,11 +165,9 @@ def take_step(setting: Setting, at: Iterate, is_nudged: Flag, last_solver: Index
     z = jnp.where(solved.factorization.scaled.D == PADDING, 0, candidate.z)
     own = at.z._replace(multipliers=as_variables(unscale(z, logs), sizes).multipliers)
 
-    magnitudes = accuracy.magnitudes(
-        solved, program.rhs.beta, z, setting.units, setting.options.tol
-    )
-    errors = accuracy.measure(solved, program.rhs.beta, z, setting.units, setting.options.tol)
-    is_strict = options.tol == setting.options.tol
+    beta, tol = program.rhs.beta, setting.options.tol
+    magnitudes = accuracy.magnitudes(solved, beta, z, setting.units, tol)
+    errors, is_strict = accuracy.measure(solved, beta, z, setting.units, tol), options.tol == tol
     following = next_set(program, solved, z, magnitudes, errors.residual, is_rough=~is_strict)
     new = as_variables(unscale(following.z, logs), sizes)
     if sizes.bounds is not None:

@@ -1,11 +1,8 @@
-"""The origin and the units in which Newton's method poses its local problems.
+"""The units in which Newton's method poses its local problems.
 
-The linear solver judges an answer relative to the size of the states, and takes its units from the
-cost. Neither suits a local problem: its states may be map coordinates, and the diagonal of its
-Hessian may be of any size, or zero, at any stage.
+The linear solver takes its units from the diagonal of the cost. That of a Lagrangian's Hessian may
+be of any size, or zero, at any stage. So the nonlinear problem's own units are used instead.
 """
-
-import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,26 +13,6 @@ from .._backend.float_bits import OCTAVE, is_zero, log, most, whole_octaves
 from .._backend.products import diagonal, pad_to
 from .._model.lagrangian import Variables
 from .._model.problem import Problem
-
-_FAR = 4  # States keep their origin while it is within this many times their range.
-
-
-def origin_near(x: Float[Array, "N+1 n"], units: Float[Array, " n"]) -> Float[Array, " n"]:
-    """Return the point nearest to zero from which these states are not far."""
-    low, high = jnp.min(x, 0), jnp.max(x, 0)
-    middle, reach = low / 2 + high / 2, _FAR * jnp.maximum(high - low, units)
-    return middle - jnp.clip(middle, -reach, reach)
-
-
-def measured_from(frame: Problem, origin: Float[Array, "N+1 n"]) -> Problem:
-    """Return a frame whose states are measured from a trajectory that meets its dynamics."""
-    assert frame.x0 is not None
-    if (bounds := frame.x_bounds) is not None:
-        lower, upper = (
-            jnp.broadcast_to(side, origin.shape) for side in (bounds.lower, bounds.upper)
-        )
-        bounds = dataclasses.replace(bounds, lower=lower - origin, upper=upper - origin)
-    return frame.replace(x0=frame.x0 - origin[0], x_bounds=bounds)
 
 
 def _cost_units(frame: Problem, local: Problem, z: Variables, units: Array) -> Int[Array, " N+1"]:

@@ -75,9 +75,8 @@ def _failed_point(setting: Setting, program: Program, end: Search) -> tuple[Vari
 def _present(setting: Setting, program: Program, end: Search) -> _Found:
     """A failure leaves an iterate, where derivatives can safely evaluate the functions."""
     found, ok, frame = end.found.last, end.status == Status.SOLVED, setting.frame
-    z, residual = when(
-        ~ok, lambda: _failed_point(setting, program, end), (found.z, found.errors.residual)
-    )
+    answer = found.z, found.errors.residual
+    z, residual = when(~ok, lambda: _failed_point(setting, program, end), answer)
     activity = jnp.where(ok, found.active.activity, 0)
     x, u = onto_bounds(frame, setting.from_x0(z.x), z.u, activity, jnp.array(True))
     functions = setting.functions.without_box()

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._backend.control import count_up
 from .._backend.float_bits import larger, largest, most
@@ -78,15 +78,21 @@ def _growth(gains: Float[Array, "n n"]) -> Float[Array, " n"]:
 class _Flows(NamedTuple):
     """How sizes pass through the dynamics, over the whole horizon."""
 
-    gains: Coupling
-    widths: Sizes
+    links: Coupling  # from the other variables alone
+    gains: Coupling  # the same over the horizon
+    widths: Sizes  # No unit is larger.
 
     @classmethod
     def of(cls, program: Program, coupling: Coupling) -> "_Flows":
         """A loop of gains above 1 would blow up the units along it, so its growth is taken out."""
         (n, d), gains = coupling.shape, coupling * program.sizes.N**0.5
-        gains = gains / _growth(gains[:, d - n :])[:, None]
-        return cls(jnp.where(np.eye(n, d, d - n, bool), 0, gains), widths(program))
+        gains, is_own = gains / _growth(gains[:, d - n :])[:, None], np.eye(n, d, d - n, bool)
+        return cls(jnp.where(is_own, 0, coupling), jnp.where(is_own, 0, gains), widths(program))
+
+    @property
+    def is_control(self) -> Bool[np.ndarray, " d"]:
+        """Which variables are."""
+        return np.arange(len(self.widths)) < len(self.widths) - len(self.gains)
 
     def downstream(self, units: Sizes) -> Sizes:
         """Make each state at least as large as what flows into it."""
@@ -135,37 +141,39 @@ def _affordable(program: Program, model: Model, units: Sizes, seen: Sizes) -> Si
     return jnp.maximum(positive_or(_DEARER * jnp.sqrt(known * inverse), np.inf), seen)
 
 
-def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coupling) -> Sizes:
-    """Return how far each control and state is likely to move from the guess w."""
-    m, N, flows = program.sizes.m, program.sizes.N, _Flows.of(program, coupling)
-    is_control, plain = np.arange(program.sizes.d) < m, plain_units(program, w)
-    ranges, gaps = (
-        jnp.pad(a, (m, 0)) for a in (spread(w[1:, m:]), typical(program, model.values.gaps))
-    )
-    demands = _demands(program, model)
-    seen = jnp.maximum(ranges, gaps * N**_STEADINESS)
-    controls = jnp.where(flows.widths < np.inf, _WIDEST * plain, plain)
-    units = jnp.minimum(jnp.where(is_control, controls, jnp.maximum(seen, demands)), flows.widths)
+def _strong_enough(flows: _Flows, units: Sizes, needs: Float[Array, " n"], horizon: int) -> Sizes:
+    """Raise the controls, and what they drive, until the states can move as far as they need."""
+    reach = horizon * most(flows.links * flows.downstream(units)[None], 1)
+    shortfall = jnp.clip(largest(needs / positive_or(reach, np.inf)), 1, _WIDEST)
+    driven = flows.downstream(jnp.where(flows.is_control, units, 0))
+    return jnp.clip(shortfall * driven, units, flows.widths)
 
-    # The controls must be strong enough to move the states as far as the guess and the rows ask.
-    demands = jnp.maximum(demands, jnp.minimum(ranges, N * gaps))[m:]
-    others = jnp.where(flows.gains > 0, coupling, 0)
-    reach = positive_or(N * most(others * flows.downstream(units)[None], 1), np.inf)
-    driven = jnp.clip(largest(demands / reach), 1, _WIDEST) * flows.downstream(
-        jnp.where(is_control, units, 0)
-    )
-    units = jnp.clip(driven, units, flows.widths)
-    possible = flows.downstream(units)
-    likely = jnp.maximum(_affordable(program, model, units, seen), _LEAST_SHARE * possible)
-    flows = flows._replace(widths=jnp.minimum(flows.widths, likely))
-    units = flows.downstream(jnp.minimum(units, flows.widths))
 
-    # What nothing flows into, such as a final time, is measured by its effects.
-    is_source = ~is_control & (jnp.pad(most(others * units[None], 1), (m, 0)) == 0)
+def _with_sources(flows: _Flows, model: Model, units: Sizes) -> Sizes:
+    """Measure what nothing flows into, such as a final time, by its effects."""
+    inflow = most(flows.links * units[None], 1)
+    is_source = jnp.pad(inflow == 0, (len(units) - len(inflow), 0))
     units = jnp.where(is_source, jnp.maximum(units, flows.upstream(units)), units)
     for effects in flows.upstream(units), _from_effects(model, units):
         units = jnp.where(units > 0, units, jnp.minimum(effects, flows.widths))
     return units
+
+
+def variable_units(program: Program, w: Trajectory, model: Model, coupling: Coupling) -> Sizes:
+    """Return how far each control and state is likely to move from the guess w."""
+    m, N, flows = program.sizes.m, program.sizes.N, _Flows.of(program, coupling)
+    ranges, gaps = spread(w[1:, m:]), typical(program, model.values.gaps)
+    seen = jnp.pad(jnp.maximum(ranges, gaps * N**_STEADINESS), (m, 0))
+    demands, plain = _demands(program, model), plain_units(program, w)
+    controls = jnp.where(flows.widths < np.inf, _WIDEST * plain, plain)
+    units = jnp.where(flows.is_control, controls, jnp.maximum(seen, demands))
+    needs = jnp.maximum(demands[m:], jnp.minimum(ranges, N * gaps))
+    units = _strong_enough(flows, jnp.minimum(units, flows.widths), needs, N)
+
+    least = _LEAST_SHARE * flows.downstream(units)
+    likely = jnp.maximum(_affordable(program, model, units, seen), least)
+    flows = flows._replace(widths=jnp.minimum(flows.widths, likely))
+    return _with_sources(flows, model, flows.downstream(jnp.minimum(units, flows.widths)))
 
 
 def completed(program: Program, w: Trajectory, units: Sizes) -> Sizes:

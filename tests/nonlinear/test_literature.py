@@ -28,9 +28,9 @@ def dash(x0, distance, force):
 def least_time(*data):
     def time(*data):
         found = clqr.solve(dash(*data), throw=False)
-        return found.x[0, 2], found
+        return jnp.array([found.x[0, 2], found.objective]), found
 
-    return jax.grad(time, (0, 1, 2), has_aux=True)(*data)
+    return jax.jacrev(time, (0, 1, 2), has_aux=True)(*data)
 
 
 @pytest.mark.parametrize("guess", [0.5, 3.0, 50.0])
@@ -43,11 +43,12 @@ def test_bang_bang_control_with_a_switch_on_the_grid(guess, distance, force):
     assert found.ok and found.x[0, 0] == start and found.x[0, 1] == 0
     assert_close([found.objective, found.u[:, 0]], [time, np.repeat([force, -force], 20)])
     by_distance = time / (2 * (distance - start))
-    by_position, by_speed, by_guess = slopes[0]
     expected = [-by_distance, 0.0, by_distance, -time / (2 * force)]
-    assert_close([by_position, by_guess, *slopes[1:]], expected, 1e-6)
-    # A first speed moves the switch off the grid, into the stage before or the stage after.
-    assert abs(by_speed * force + 1) == pytest.approx(1 / 40)
+    for by_x0, *by_others in zip(*slopes, strict=True):
+        assert_close([by_x0[0], by_x0[2], *by_others], expected, 1e-6)
+    # A first speed moves the switch into the stage before or the stage after, so the time has no
+    # derivative by it. That of the objective lies between the two one-sided ones.
+    assert abs(slopes[0][1, 1] * force + 1) <= 1 / 40 + 1e-9
 
 
 def test_a_hanging_chain_from_a_straight_line():

@@ -1,0 +1,73 @@
+"""The origin from which Newton's method measures the states.
+
+The linear solver judges an answer relative to the size of the states. With map coordinates that
+would allow errors as large as the motion itself, so such states are measured from a point nearby.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._backend.float_bits import largest, most
+from .._model.problem import Problem, given_start
+from .._model.tolerances import Real, precision
+from .local_step import Iterate, Setting, Step
+from .program import spread
+
+_FAR = 4  # States keep their origin while it is within this many times their range.
+
+
+class Centred(NamedTuple):
+    """A setting with its own origin, and the way there and back."""
+
+    setting: Setting
+    x: Float[Array, "N+1 n"]  # the trajectory that stays at the origin
+    u: Float[Array, "N m"]  # zero, but for the controls that choose a free start
+    looseness: Real  # the factor by which `tol` was raised
+
+    def enter(self, at: Iterate) -> Iterate:
+        """Measure a point from the origin."""
+        return at._replace(z=at.z._replace(x=at.z.x - self.x, u=at.z.u - self.u))
+
+    def leave(self, step: Step) -> Step:
+        """Return to the caller's coordinates. The origin's rounding joins the residual's terms."""
+        own, new = (z._replace(x=z.x + self.x, u=z.u + self.u) for z in (step.z, step.following.z))
+        errors = step.errors._replace(
+            violation=step.errors.violation / self.looseness,
+            stationarity=step.errors.stationarity / self.looseness,
+        )
+        return step._replace(z=own, following=step.following._replace(z=new), errors=errors)
+
+
+def _measured_from(frame: Problem, x: Float[Array, "N+1 n"]) -> Problem:
+    if (bounds := frame.x_bounds) is not None:
+        lower, upper = (jnp.broadcast_to(side, x.shape) for side in (bounds.lower, bounds.upper))
+        bounds = dataclasses.replace(bounds, lower=lower - x, upper=upper - x)
+    return frame.replace(x0=given_start(frame) - x[0], x_bounds=bounds)
+
+
+def centred(setting: Setting, at: Iterate) -> Centred:
+    """Choose the origin nearest to zero from which a point's states are not far.
+
+    The functions still round at the states' full size, so `tol` rises by as much.
+    """
+    functions, options, m = setting.functions, setting.options, at.z.u.shape[1]
+    states, limits = at.z.x[setting.lifting.front :], precision(at.z.x.dtype)
+    units = setting.units.at[m:].max(spread(states))
+    middle = jnp.min(states, 0) / 2 + jnp.max(states, 0) / 2
+    origin = middle - jnp.clip(middle, -_FAR * units[m:], _FAR * units[m:])
+    grain = limits.last_bits * largest(origin / (most(states - origin[None], 0) + units[m:]))
+    tol = options.tol + jnp.minimum(grain, limits.eps**0.5)
+
+    controls = jnp.zeros((functions.horizon, functions.control_size), states.dtype)
+    at_rest = jnp.broadcast_to(origin, states.shape)
+    x, u = setting.lifting.lift_trajectory(setting.frame, at_rest, controls)
+    own = setting._replace(
+        frame=_measured_from(setting.frame, x),
+        functions=dataclasses.replace(functions, origin=origin),
+        options=dataclasses.replace(options, tol=tol),
+        units=units,
+    )
+    return Centred(own, x, u, (tol + limits.eps) / (options.tol + limits.eps))
