@@ -1,16 +1,15 @@
 """Kernel launches of the program for an A100: `python -m benchmarks.launches`.
 
-It needs the `cuda12` extra, but no GPU. The program is compiled and read, and never run.
+It needs the `cuda12` extra, but no GPU. The compiled program is only read. Which of its branches a
+workload takes is found by running the same program on the CPU.
 """
 
 import collections
-import functools
 import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import numpy as np
@@ -19,8 +18,8 @@ from jax.experimental import topologies
 import clqr_jax as clqr
 from clqr_jax.examples import oscillating_masses, random_problem
 
-from . import measure
-from .plants import CART_POLE, QUADROTOR, flight
+from . import branches, measure
+from .plants import CART_POLE, flight
 
 SIZES = (32, 8, 4, 0, 2), (100, 12, 4, 1, 1), (1024, 8, 4, 0, 2), (16384, 8, 4, 0, 2)
 
@@ -47,6 +46,28 @@ _DEVICE = {
 _BOOKKEEPING = re.compile(
     r"parameter|constant|bitcast|(get-)?tuple(-element)?|opt-barrier|after-all|.*-done"
 )
+_PARTS = {
+    "conditional": ("false_computation", "true_computation", "branch_computations"),
+    "while": ("condition", "body"),
+    "call": ("to_apply",),
+}
+
+
+class Instruction(NamedTuple):
+    """An instruction that launches a kernel, or that runs other computations."""
+
+    text: str
+    operation: str
+    parts: list[str]  # the branches, false first; a loop's test and body; or the called computation
+
+    @property
+    def trips(self) -> int | None:
+        """How often the last part runs, if that is known at compile time."""
+        known = re.search(r"known_trip_count\D+(\d+)", self.text)
+        return 1 if self.operation == "call" else int(known[1]) if known else None
+
+
+Program = dict[str, list[Instruction]]
 
 
 class Path(NamedTuple):
@@ -63,76 +84,99 @@ def optimised_hlo(function: Callable[..., Any], *args: Any) -> str:
     gpus = topologies.get_topology_desc("", "cuda", target_config=target, topology="1x1x1").devices
     on_gpu = jax.sharding.NamedSharding(jax.sharding.Mesh(gpus[:1], "gpu"), jax.P())
     abstract = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=on_gpu), args)
-    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with branches.numbered():
         lowered = jax.jit(function).lower(*abstract)
     return lowered.compile({"xla_gpu_autotune_level": 0}).as_text() or ""
 
 
-def walk(hlo: str, choose: Callable[[Iterator[Path]], Path], trips: int = 0) -> Path:
-    """Follow the branches that `choose` picks, and loops of unknown length for `trips` trips."""
-    computations, name = collections.defaultdict(list), ""
+def parse(hlo: str) -> Program:
+    """Split a compiled program into its computations, without their bookkeeping."""
+    program, name = collections.defaultdict(list), ""
     for line in hlo.splitlines():
+        found = re.match(r" .*?[\]})] ([a-z][a-z-]*)\(", line)
         if line.endswith("{") and not line.startswith(" "):
             name = "ENTRY" if line.startswith("ENTRY") else line.split()[0].lstrip("%")
-        elif found := re.match(r" .*?[\]})] ([a-z][a-z-]*)\((.*)", line):
-            computations[name].append(found.groups())
-
-    def parts(operation: str, rest: str) -> list[tuple[int, Path]]:
-        def inner(key: str) -> Iterator[Path]:
-            names = " ".join(re.findall(rf"{key}=(\{{.*?\}}|\S+)", rest))
-            return map(through, re.findall(r"[\w.-]+", names))
-
-        if operation == "conditional":
-            return [(1, Path(1, 1)), (1, choose(inner("_computations?")))]
-        if operation == "call":
-            return [(1, next(inner("to_apply")))]
-        if operation != "while":
-            return [] if _BOOKKEEPING.fullmatch(operation) else [(1, Path(1))]
-        if known := re.search(r"known_trip_count\D+(\d+)", rest):
-            return [(int(known[1]), next(inner("body")))]
-        tests = [(trips + 1, test) for test in (next(inner("condition")), Path(1, 1))]
-        return tests + ([(trips, next(inner("body")))] if trips else [])
-
-    def through(name: str) -> Path:
-        steps = [step for line in computations[name] for step in parts(*line)]
-        return Path(*(sum(count * path[i] for count, path in steps) for i in range(2)))
-
-    return through("ENTRY")
+        elif found and not _BOOKKEEPING.fullmatch(found[1]):
+            keys = _PARTS.get(found[1], ())
+            listed = [text for key in keys for text in re.findall(rf"{key}=(\{{.*?\}}|\S+)", line)]
+            parts = re.findall(r"[\w.-]+", " ".join(listed))
+            program[name].append(Instruction(line, found[1], parts))
+    return program
 
 
-def _swing_up(x0: jax.Array) -> clqr.Solution:
-    return clqr.solve(CART_POLE.problem().replace(x0=x0), throw=False, rescue=False)
+def longest_path(program: Program, name: str = "ENTRY") -> int:
+    """Count the launches by the longest branches, with one trip of each loop of unknown length."""
+    total = 0
+    for instruction in program[name]:
+        inner = [longest_path(program, part) for part in instruction.parts]
+        if instruction.trips is not None:
+            total += instruction.trips * inner[-1]
+        else:
+            total += 1 + (sum(inner) if instruction.operation == "while" else max(inner, default=0))
+    return total
 
 
-def _real_time_step(given: tuple[jax.Array, clqr.Solution]) -> clqr.Solution:
-    x, last = given
-    return clqr.sqp(flight().replace(x0=x), 1, warm_start=last.shifted(), throw=False)
+def path_taken(program: Program, visits: branches.Visits) -> Path:
+    """Count the launches of a run with these visits."""
+    # The launches of one visit to a part, without the sites inside it, which have their own visits.
+    # JAX traces a function once for all its calls, so several instructions may share a site.
+    costs: dict[tuple[int, int], int] = collections.defaultdict(int)
+    waiting = set()
+
+    def own(name: str) -> int:
+        total = 0
+        for instruction in program[name]:
+            inner, site = list(map(own, instruction.parts)), branches.site_of(instruction.text)
+            if instruction.trips is not None or not inner:
+                total += instruction.trips * inner[-1] if inner else 1
+                continue
+            if site is None:
+                raise RuntimeError(f"This instruction has no site: {instruction.text[-300:]}")
+            for part, launches in enumerate(inner):
+                waits = part == 0 or instruction.operation == "conditional"
+                costs[site, part] = max(costs[site, part], launches + waits)
+                waiting.update([(site, part)] * waits)
+        return total
+
+    launches = own("ENTRY") + sum(visits[key] * cost for key, cost in costs.items())
+    return Path(launches, sum(visits[key] for key in waiting))
+
+
+def _swing_up(guess: tuple[jax.Array, jax.Array]) -> clqr.Solution:
+    return clqr.solve(CART_POLE.problem(), guess=guess, throw=False)
+
+
+def _real_time_step(last: clqr.Solution) -> clqr.Solution:
+    return clqr.sqp(flight().replace(x0=last.x[1]), 1, warm_start=last.shifted(), throw=False)
+
+
+def _workloads() -> Iterator[tuple[str, Callable[..., Any], Callable[[], Any]]]:
+    """Yield each workload's name, its function, and a function that makes its argument."""
+    solve, small = measure.solver(), random_problem(*SIZES[0])
+    for sizes in SIZES:
+        yield measure.label(sizes), solve, lambda: random_problem(*sizes)
+    yield "the first, with its gradient", measure.value_and_gradient, lambda: small
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 256), small)
+    yield "the first, vmap over 256", jax.vmap(solve), lambda: batch
+    yield "4 masses, N = 100, with bounds", solve, lambda: oscillating_masses(4, 100)
+    yield "the nonlinear cart-pole", _swing_up, lambda: CART_POLE.guess
+    yield "the quadrotor's real-time step", _real_time_step, lambda: clqr.sqp(flight(), 1)
 
 
 def rows(only: Sequence[str] = ()) -> Iterator[measure.Row]:
     """Count for single solves, a gradient, a batch, a problem with bounds and nonlinear ones."""
-    solve, small = measure.solver(), random_problem(*SIZES[0])
-    work: dict[str, tuple] = {measure.label(s): (solve, random_problem(*s), 0) for s in SIZES}
-    work["the first, with its gradient"] = measure.value_and_gradient, small, 0
-    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 256), small)
-    work["the first, vmap over 256"] = jax.vmap(solve), batch, 0
-    lean = functools.partial(clqr.solve, throw=False, rescue=False)
-    work["4 masses, N = 100, one trip of every loop"] = lean, oscillating_masses(4, 100), 1
-    work["the cart-pole, one trip of every loop"] = _swing_up, jax.device_put(CART_POLE.start), 1
-    given = jax.device_put(QUADROTOR.start), jax.eval_shape(lambda: clqr.sqp(flight(), 1))
-    work["the quadrotor's real-time step, one trip of every loop"] = _real_time_step, given, 1
-    for name, (function, problem, trips) in work.items():
+    for name, function, argument in _workloads():
         if only and not any(word in name for word in only):
             continue
-        start = time.process_time()
-        hlo = optimised_hlo(function, problem)
+        given, start = argument(), time.process_time()
+        program = parse(optimised_hlo(function, given))
         seconds = time.process_time() - start
-        least, most = walk(hlo, min, trips), walk(hlo, max, trips)
+        taken = path_taken(program, branches.run(function, given))
         yield {
             "workload": name,
-            "launches, shortest branches": least.launches,
-            "longest branches": most.launches,
-            "waits of the host": most.waits,
+            "launches": taken.launches,
+            "waits of the host": taken.waits,
+            "launches by the longest branches": longest_path(program),
             "s to compile": seconds,
         }
 

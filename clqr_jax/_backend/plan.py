@@ -186,19 +186,16 @@ class Plan:
     def skipping_padding(self, function: Callable[[Array], T], rows: Array) -> T:
         """Call a function on zero-padded rows, or on the first `usual_rows` if the rest is zero.
 
-        Padding the rows must change the function's results only by padding them with zeros too.
+        The function's results, and their shapes, must not depend on the padding.
         """
         few = self.usual_rows
         if few is None or few >= len(rows):
             return function(rows)
-        whole = jax.jit(function, inline=True)
-
-        def without_padding() -> T:
-            pairs = function(rows[:few]), whole.eval_shape(rows)
-            return vary_together(jax.tree.map(lambda a, b: pad_to(a, *b.shape), *pairs), rows)
-
-        needed = jnp.any(rows[few] != 0)
-        return lax.cond(needed, lambda: vary_together(whole(rows), rows), without_padding)
+        return lax.cond(
+            jnp.any(rows[few] != 0),
+            lambda: vary_together(function(rows), rows),
+            lambda: vary_together(function(rows[:few]), rows),
+        )
 
     def call(self, function: Callable[..., T], *args: PyTree) -> T:
         """Call a function. If `looped`, a `vmap` over its first argument (the matrices) loops."""

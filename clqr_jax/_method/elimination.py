@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._backend.dense import Echelon, orthonormalise
 from .._backend.float_bits import largest
-from .._backend.products import computed_once, mul
+from .._backend.products import computed_once, mul, pad_to
 from .._kkt.system import Stage, System
 from .._problem.tolerances import RankTolerances
 
@@ -57,7 +57,10 @@ def _is_weak(stage: Stage, H_next: Array, echelon: Echelon, tol: Array) -> Bool[
 def eliminate(
     stage: Stage, H_next: Float[Array, "inherited n"], tolerances: RankTolerances, k: int
 ) -> tuple[Float[Array, "k n"], Elimination]:
-    """Eliminate a stage's own and inherited rows. Return its domain's H, and the elimination."""
+    """Eliminate a stage's own and inherited rows. Return its domain's H, and the elimination.
+
+    The results are padded for domains of k rows, however few `H_next` has.
+    """
     m, d, dtype = stage.m, stage.d, H_next.dtype
     # Inherited rows are not normalised: of two dependent rows the longer then becomes the pivot,
     # which keeps the offsets from being amplified from stage to stage.
@@ -67,11 +70,12 @@ def eliminate(
     echelon = orthonormalise(jnp.hstack([rows, jnp.eye(len(rows), dtype=dtype)]), stage.n, tol, m)
     echelon = computed_once(echelon)
     solved, domain = least_solution(echelon, m), echelon.basis(k)
+    operations = jnp.vstack([solved[:, d:], domain[:, d:]])
     return domain[:, m:d], Elimination(
         StageRecord(
-            H_next,
+            pad_to(H_next, k),
             dynamics=stage.dynamics - mul(H_next.T, inherited),
-            operations=jnp.vstack([solved[:, d:], domain[:, d:]]),
+            operations=pad_to(operations, m + k, len(stage.rows) + k),
         ),
         controls=jnp.eye(m, d, dtype=dtype) + solved[:, :d],
         weak=_is_weak(stage, H_next, echelon, tolerances.dependent),

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._backend.blocked_scan import append, for_each_block, suffixes, sweep
-from .._backend.control import when
-from .._backend.dense import orthonormalise
 from .._backend.float_bits import largest
 from .._backend.products import mul
 from .._kkt.system import Stage, System
@@ -29,7 +27,8 @@ def precede(stage: Stage, later: AffineRelation, tol: Array) -> AffineRelation:
     return project(equations, stage.m, stage.n, tol * jnp.maximum(1, largest(inherited)))
 
 
-def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
+def scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
+    """Return each slot's H_next, at logarithmic depth."""
     stages, H_last = system.stages, system.last_domain
     plan, tol = system.plan, tolerances.pivot
     (k, n), join = H_last.shape, functools.partial(compose, tol=tol)
@@ -51,15 +50,3 @@ def _scan_domains(system: System, tolerances: RankTolerances) -> Float[Array, "s
         return eliminate(stage, H_next, tolerances, k)[0], H_next
 
     return sweep(plan, step, entering, stages, reverse=True)[1]
-
-
-def successor_domains(system: System, tolerances: RankTolerances) -> Float[Array, "slots k n"]:
-    """Return each slot's H_next at logarithmic depth. Skip the scan if no state is constrained."""
-    stages, H_last = system.stages, system.last_domain
-    unrestricted = jnp.zeros((system.plan.slots, *H_last.shape), H_last.dtype)
-
-    def restricts(rows: Array) -> Array:
-        return jnp.any(orthonormalise(rows, stages.n, tolerances.pivot, stages.m).role >= 0)
-
-    restricted = jnp.any(jax.vmap(restricts)(stages.rows)) | jnp.any(stages.dynamics[-1] != 0)
-    return when(restricted, lambda: _scan_domains(system, tolerances), unrestricted)
