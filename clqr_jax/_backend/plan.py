@@ -112,6 +112,18 @@ class Plan:
     ) -> tuple[T, Any]:
         if not self.looped:
             return scan(step, start, self._stacked(stages), reverse=reverse)
+        return self.scan_head(step, start, stages, reverse, self.count, None)
+
+    def scan_head(
+        self,
+        step: Callable[[T, Any], tuple[T, Any]],
+        start: T,
+        stages: PyTree,
+        reverse: bool,
+        count: Index,
+        outputs: PyTree,
+    ) -> tuple[T, Any]:
+        """Scan the first `count` slots in a loop. The others keep their `outputs`, or are zero."""
         stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
         stacks = [stack for stack in stacks if stack is not INDEX]
 
@@ -120,14 +132,15 @@ class Plan:
             return step(carry, jax.tree.map(lambda s: self._at(s, t), stages, is_leaf=_is_repeated))
 
         def body(index: Array, state: tuple[T, Any]) -> tuple[T, Any]:
-            t = self.count - 1 - index if reverse else index
+            t = count - 1 - index if reverse else index
             carry, out = at_stage(state[0], t)
             return carry, jax.tree.map(lambda a, stack: _put(stack, a, t), out, state[1])
 
         start = vary_together(start, stacks)
         types = at_stage.eval_shape(start, np.int32(0))
-        outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
-        return count_up(self.count, body, vary_together((start, outputs), stacks, types))
+        if outputs is None:
+            outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
+        return count_up(count, body, vary_together((start, outputs), stacks, types))
 
     def map(self, function: Callable[[Any], T], stages: PyTree) -> T:
         return self.map_and_sum(lambda stage: (function(stage), ()), stages, ())[0]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from .._backend.control import Flag, Index, iterate, select, when
 from .._backend.dispatch import first_that_suffices
-from .._kkt.system import System, Table, extended_residual
+from .._kkt.system import System, Table, extended_residual, residual
 from .._method.substitution import substitute
 from . import conditioning, refinement, regularised, verdict
 from .best_point import reached
@@ -59,8 +59,7 @@ def _first_answer(given: _CheckInputs) -> tuple[Refinement, Verdict]:
     if guess is None:
         z = substitute_sharing_work(f.factors, rhs)
     else:
-        residual = extended_residual(f.scaled.system, guess, given.equations.b)
-        z = guess + substitute(f.factors, residual.value)
+        z = guess + substitute(f.factors, residual(f.scaled.system, guess, given.equations.b))
     first = refinement.from_first_answer(given.equations, z, f.least_pivot)
     return first, given.judged(verdict.on_data(rhs.flaws, f.can_eliminate, request), first)
 
@@ -70,8 +69,8 @@ def _without_rescue(given: _CheckInputs, first: Refinement, was: Verdict) -> Sca
     equations = given.equations
 
     def step(state: Refinement) -> Refinement:
-        residual = extended_residual(equations.system, state.z, equations.b)
-        change = substitute(given.f.factors, residual.value)
+        miss = extended_residual(equations.system, state.z, equations.b)
+        change = substitute(given.f.factors, miss.value)
         return refinement.step(equations, state, change, penalised=jnp.array(False))
 
     start = first._replace(done=was.final | (was.solver != ELIMINATION))
@@ -101,10 +100,10 @@ def _refine_and_examine(
 
     def step(state: tuple[Refinement, ConditioningTest]) -> tuple[Refinement, ConditioningTest]:
         refined, seen = state
-        residual = extended_residual(equations.system, refined.z, equations.b)
-        b = jnp.where(refined.done, conditioning.question(seen, residual), residual.value)
+        miss = extended_residual(equations.system, refined.z, equations.b)
+        b = jnp.where(refined.done, conditioning.question(seen, miss), miss.value)
         change, curvature = _solve_by(f, was, b)
-        reply = conditioning.SolverReply(change, curvature, residual, f.dependent_tol)
+        reply = conditioning.SolverReply(change, curvature, miss, f.dependent_tol)
         return (
             when(
                 ~refined.done,

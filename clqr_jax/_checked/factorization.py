@@ -1,7 +1,6 @@
 """Scales and factors the KKT matrix. Nothing here depends on the right-hand side."""
 
 import dataclasses
-from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -14,7 +13,9 @@ from .._backend.plan import Plan
 from .._kkt.assembly import Matrices, Sizes
 from .._kkt.system import System
 from .._method import parallel, sequential
-from .._method.elimination import Elimination, without_rows
+from .._method.elimination import Elimination, by_mask
+from .._method.riccati import Minimiser, Pivots
+from .._method.sequential import KnownTail
 from .._method.substitution import Factors
 from .._problem.tolerances import RankTolerances, Real, precision
 from .scaling import ScaledSystem, equilibrate, scale_matrices
@@ -40,36 +41,54 @@ class Factorization(eqx.Module):
         return f"Factorization(horizon={self.sizes and self.sizes.N})"
 
 
-def _method(system: System) -> ModuleType:
-    return parallel if system.plan.parallel else sequential
-
-
-def eliminate(system: System, tolerances: RankTolerances) -> tuple[Elimination, Flag]:
+def eliminate(
+    system: System, tolerances: RankTolerances, tail: KnownTail | None = None
+) -> tuple[Elimination, Flag]:
     """Eliminate every stage's constraints, and tell whether the rank decisions are consistent."""
-    if len(system.last_domain) == 0:  # There is no row at all.
-        return without_rows(system), jnp.array(True)
-    return _method(system).eliminate_all(system, tolerances)
+    if len(system.last_domain) == 0:  # No row can restrict a state.
+        return by_mask(system), jnp.array(True)
+    if system.plan.parallel:
+        return parallel.eliminate_all(system, tolerances)
+    return sequential.eliminate_all(system, tolerances, tail)
 
 
-def minimise(
-    system: System, eliminations: Elimination, strict: bool = True
-) -> tuple[Factors, Flag, Real]:
-    """Run the Riccati pass. Return the factors, whether the cost is convex, and the least pivot.
+def riccati_pass(
+    system: System, eliminations: Elimination, tail: KnownTail | None = None
+) -> tuple[Minimiser, Pivots, Flag]:
+    """Minimise over the free controls, and tell whether all parts of the pass agree."""
+    if system.plan.parallel:
+        return parallel.minimise_all(system, eliminations)
+    return sequential.minimise_all(system, eliminations, tail)
+
+
+def convexity(pivots: Pivots, consistent: Flag, strict: bool = True) -> tuple[Flag, Real]:
+    """Return whether the cost is convex, and the least pivot.
 
     Rounding errors in P propagate between stages. So with `strict`, the cost counts as convex only
     if the least pivot exceeds the rounding error of the largest terms of any stage.
     """
-    minimisers, pivots, consistent = _method(system).minimise_all(system, eliminations)
     inverse = largest(pivots.compliance)
     least = 1 / jnp.maximum(inverse, jnp.finfo(inverse.dtype).tiny)
     convex = least > (precision(least.dtype).rounding * largest(pivots.size) if strict else 0)
+    return convex & consistent, jnp.where(consistent, least, 0)
+
+
+def minimise(
+    system: System, eliminations: Elimination, strict: bool = True, tail: KnownTail | None = None
+) -> tuple[Factors, Flag, Real]:
+    """Run the Riccati pass. Return the factors, whether the cost is convex, and the least pivot."""
+    minimisers, pivots, consistent = riccati_pass(system, eliminations, tail)
     factors = Factors.of(eliminations.record, minimisers, system.plan)
-    return factors, convex & consistent, jnp.where(consistent, least, 0)
+    return factors, *convexity(pivots, consistent, strict)
 
 
-def factorize_scaled(scaled: ScaledSystem, tolerances: RankTolerances) -> Factorization:
-    eliminations, consistent = eliminate(scaled.system, tolerances)
-    factors, convex, least = minimise(scaled.system, eliminations)
+def factorize_scaled(
+    scaled: ScaledSystem, tolerances: RankTolerances, tail: KnownTail | None = None
+) -> Factorization:
+    """Factor a scaled system. A looped plan leaves out the stages of a known `tail`."""
+    tail = tail if scaled.system.plan.looped else None
+    eliminations, consistent = eliminate(scaled.system, tolerances, tail)
+    factors, convex, least = minimise(scaled.system, eliminations, tail=tail)
     weak, least = jnp.any(eliminations.weak), jnp.where(consistent, least, 0)
     return Factorization(scaled, factors, convex & consistent, least, weak, tolerances.dependent)
 

@@ -1,6 +1,7 @@
 """Assembles, factors, solves and unscales the KKT system of a problem or of a derivative."""
 
 import dataclasses
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,8 +41,18 @@ class SolverOptions:
 
 
 class DeferredFactors(NamedTuple):
-    compute: Callable[[], Factorization]  # a `jax.tree_util.Partial`, called where factors are used
+    """Factors that are computed where they are used. The functions are `jax.tree_util.Partial`."""
+
+    compute: Callable[..., Factorization]
     plan: Plan
+    argument: Callable[[], PyTree] | None = None  # of `compute`; a batch may have it in common
+
+    def with_argument(self) -> "DeferredFactors":
+        """Compute the argument now, before the members of a batch are solved one by one."""
+        if self.argument is None:
+            return self
+        compute = jax.tree_util.Partial(operator.call, self.compute, self.argument())
+        return DeferredFactors(compute, self.plan)
 
 
 class FactoredSolution(NamedTuple):
@@ -200,6 +211,7 @@ def solve_derivative(
     options, needed = solved.options, solved.is_unique
 
     def solve(f: Factorization | DeferredFactors) -> tuple[None, tuple]:
+        f = f.with_argument() if isinstance(f, DeferredFactors) else f
         data = _as_data(rhs, sizes, f.plan)
         request = CheckRequest(options.tol, needed, derivative=np.True_, first_solver=solved.solver)
         strict = dataclasses.replace(options, unique=True, keep_failed=False)

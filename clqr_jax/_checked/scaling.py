@@ -90,10 +90,11 @@ def equilibrate(matrices: Matrices) -> ScaledSystem:
     return scale_matrices(matrices, find_units(matrices))
 
 
-def with_slope_raised(scaled: ScaledSystem, data: KKTVector) -> ScaledSystem:
-    """Scale a purely linear cost up to the size of the offsets, lest it be taken for rounding.
+def with_slope_raised(scaled: ScaledSystem, data: KKTVector) -> Int[Array, "slots d+n+r"]:
+    """Return a D that scales a purely linear cost up to the size of the offsets.
 
-    The cost's Hessian must be zero: only then does its scale leave D K D unchanged.
+    Otherwise the cost might be taken for rounding. Its Hessian must be zero: only then does its
+    scale leave D K D unchanged.
     """
     D, stages = scaled.D, scaled.system.stages
     sizes = peak(
@@ -102,7 +103,7 @@ def with_slope_raised(scaled: ScaledSystem, data: KKTVector) -> ScaledSystem:
     slope, offset = (peak(part, least=LOG_ZERO) for part in jnp.split(sizes, [stages.d]))
     shift = jnp.where(is_zero(slope), 0, whole_octaves(jnp.maximum(offset - slope, 0) >> 1))
     shifted = D + jnp.where(np.arange(D.shape[1]) < stages.d, shift, -shift)[None]
-    return scaled._replace(D=jnp.where(is_zero(D), D, shifted))
+    return jnp.where(is_zero(D), D, shifted)
 
 
 class DataFlaws(NamedTuple):

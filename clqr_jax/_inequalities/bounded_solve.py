@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,9 @@ from .._backend.control import Flag, Index
 from .._backend.dispatch import first_that_suffices, in_parts, without_derivatives
 from .._backend.float_bits import scale, unscale
 from .._backend.plan import Plan
-from .._backend.platforms import with_variant
+from .._backend.platforms import Variants, with_variant
 from .._checked.arguments import SolveArguments
-from .._checked.factorization import Factorization, factorize_scaled
+from .._checked.factorization import Factorization
 from .._checked.linear_solve import (
     DeferredFactors,
     FactoredSolution,
@@ -25,7 +25,6 @@ from .._checked.linear_solve import (
     assemble,
     report,
 )
-from .._checked.scaling import equilibrate
 from .._kkt.active_set import INACTIVE, ActiveSet, Activity, from_multipliers, terms_of
 from .._kkt.assembly import KKTVector, Matrices, Sizes, as_data
 from .._kkt.lagrangian import Variables, bound_cost_of, bounded_values
@@ -42,6 +41,7 @@ from .._problem.tolerances import Real, precision
 from .newton import PrimalDual
 from .polish import Candidate, on_active_set
 from .qp import QP, BoundRows, prepare
+from .relaxation import Relaxation, StoredRelaxation, reuse_or_relax
 from .search import search
 from .start_row import blame_start, forgiving_the_start
 
@@ -88,32 +88,42 @@ class _BoundedResult(NamedTuple):
     iterations: Index
 
 
-def _program(given: ProblemTables, options: SolverOptions, smoothing: Real | None) -> QP:
-    matrices, data, rows, limits, _ = given
-    return prepare(equilibrate(matrices), options.tolerances, data, rows, limits, smoothing)
+def _program(given: ProblemTables, relaxation: Relaxation, smoothing: Real | None) -> QP:
+    program = prepare(relaxation.scaled, given.data, given.rows, given.limits, smoothing)
+    return program._replace(tail=relaxation.tail)
 
 
 @jax.jit
 def _factor_again(
-    given: ProblemTables, options: SolverOptions, active: ActiveSet, centre: PrimalDual | None
+    given: ProblemTables,
+    options: SolverOptions,
+    active: ActiveSet,
+    centre: PrimalDual | None,
+    relaxation: Relaxation,
 ) -> Factorization:
-    program = _program(given, options, active.smoothing)
-    scaled, _ = on_active_set(program, active.activity, centre, with_barrier=True)
-    return factorize_scaled(scaled, options.tolerances)
+    program = _program(given, relaxation, active.smoothing)
+    return on_active_set(program, active.activity, centre, True, options.tolerances)[0]
+
+
+def _relaxation(
+    matrices: Matrices, options: SolverOptions, stored: StoredRelaxation | None
+) -> Relaxation:
+    """Do the work on the matrices as one operation, which a batch or a loop over x0 can share."""
+    return matrices.plan.call(reuse_or_relax, (matrices, options.tolerances, stored))
 
 
 @jax.jit
 def _solve(
-    inputs: tuple[ProblemTables, SolverOptions, IterationOptions],
+    inputs: tuple[ProblemTables, Relaxation, SolverOptions, IterationOptions],
 ) -> tuple[Factorization, _BoundedResult]:
-    given, options, controls = inputs
-    program, warm = _program(given, options, controls.smoothing), given.warm
+    given, relaxation, options, controls = inputs
+    program, warm = _program(given, relaxation, controls.smoothing), given.warm
     bounds, rhs, D = program.inequalities, program.rhs, program.scaled.D
     if warm is not None:
         z = scale(warm.z, -D - rhs.beta)
         warm = warm._replace(z=jnp.where(jnp.abs(z) < precision(z.dtype).huge ** 2, z, 0))
 
-    end = search(program, options, warm, controls.max_iter)
+    end = search(program, relaxation, options, warm, controls.max_iter)
     found = report(program.scaled, rhs, end.answer.outcome, options)
     ok, distances = found.status == Status.SOLVED, None
     if bounds.smoothing is not None:
@@ -151,7 +161,7 @@ def _present(problem: Problem, found: _BoundedResult, options: SolverOptions) ->
 @in_parts
 def _solve_lifted(
     problem: Problem,
-    plans: Plans,
+    basis: Plans | StoredRelaxation,
     options: SolverOptions,
     controls: IterationOptions,
     warm: Multipliers | None,
@@ -162,14 +172,17 @@ def _solve_lifted(
     They take far more memory than the active set, so store only that and factor again on demand.
     """
 
-    def solve(plan: Plan) -> tuple[Factorization | DeferredFactors, _BoundedResult]:
+    def solve(own: Plan | StoredRelaxation) -> tuple[Factorization | DeferredFactors, Any]:
+        stored, plan = (None, own) if isinstance(own, Plan) else (own, own.matrices.plan)
         given = arrange(problem, plan, _at_zero(problem, warm))
+        find_relaxation = jax.tree_util.Partial(_relaxation, given.matrices, options, stored)
+        relaxation = find_relaxation()
 
         def program(
             rescue: bool,
         ) -> Callable[[ProblemTables], tuple[Factorization, _BoundedResult]]:
             own = dataclasses.replace(options, rescue=rescue)
-            return lambda given: plan.call(_solve, (given, own, controls))
+            return lambda given: plan.call(_solve, (given, relaxation, own, controls))
 
         f, found = first_that_suffices(
             [program(False), *[program(True)] * options.rescue], _is_decided, given
@@ -177,9 +190,10 @@ def _solve_lifted(
         if given.warm is None:
             return f, found
         kept = given._replace(warm=None), options, found.active, found.centre
-        return DeferredFactors(jax.tree_util.Partial(_factor_again, *kept), plan), found
+        again = jax.tree_util.Partial(_factor_again, *kept)
+        return DeferredFactors(again, plan, find_relaxation), found
 
-    f, found = with_variant(solve, plans)
+    f, found = with_variant(solve, basis)
     solution, end = _present(problem, found, options), found.report
     return FactoredSolution(solution, f, options, end.solver, end.is_unique, found.active)
 
@@ -194,16 +208,19 @@ _lift_multipliers = jax.jit(Lifting.lift_multipliers)
 
 
 def solve_bounded(
-    problem: Problem, arguments: SolveArguments, controls: IterationOptions
+    lifted: Lifted,
+    arguments: SolveArguments,
+    controls: IterationOptions,
+    stored: StoredRelaxation | Variants | None,
 ) -> Solution:
-    lifted, warm = Lifted.of(problem), None
+    problem, warm = lifted.stated, None
     if controls.warm_start is not None:
         warm = read_solution(problem, controls.warm_start, "warm_start").multipliers
         warm = without_derivatives(warm)
         warm = _lift_multipliers(lifted.lifting, warm) if lifted.differs else warm
     fixed, plans, options = arguments.prepare(lifted.problem)
     own = without_derivatives(controls._replace(warm_start=None))
-    solved = _solve_lifted(fixed, plans, options, own, warm)
+    solved = _solve_lifted(fixed, plans if stored is None else stored, options, own, warm)
     s = arguments.present(lifted, solved, controls.smoothing)
     cause = s.failed_stage
     if fixed.G_x is not None and has_exact_start(problem) and problem.horizon:

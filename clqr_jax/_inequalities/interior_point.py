@@ -20,7 +20,7 @@ from .._checked import regularised
 from .._checked.factorization import minimise
 from .._kkt.active_set import ACTIVE, INACTIVE, VIOLATED, Activity
 from .._kkt.system import Stage, System, Table, residual
-from .._method.substitution import substitute
+from .._method.substitution import Factors, substitute
 from .._problem.bounds import Entries
 from .._problem.tolerances import Real, precision
 from . import newton
@@ -37,6 +37,7 @@ from .newton import (
     complementary,
 )
 from .qp import QP, BoundRows, Inequalities, Sides, both_sides
+from .relaxation import Relaxation
 
 GAP_POWERS = (0.5, 0.8, 1.1, 1.4)  # A run stops at a relative gap of eps to one of these powers.
 
@@ -115,14 +116,11 @@ def centred(program: QP, z: Table, least_slack: Real | float) -> PrimalDual:
     return PrimalDual(z, s, nu, t, xi)
 
 
-def start(program: QP) -> ColdStart:
+def start(program: QP, relaxation: Relaxation) -> ColdStart:
     """Start near the minimiser without bounds, if there is a moderate one, or else near zero."""
     bounds, limits = program.inequalities, precision(program.b.dtype)
-    system = _with_weights(program, jnp.zeros_like(bounds.limits.upper), limits.pivot)
-    factors, convex, least_pivot = minimise(system, program.eliminations)
-    convex &= program.consistent
-    strictly = convex & (least_pivot > limits.pivot**0.5)
-    z = substitute(factors, program.b)
+    system, (_, tail, convex, strictly) = program.system, relaxation
+    z = substitute(Factors.of(tail.eliminations.record, tail.minimisers, system.plan), program.b)
     usable = strictly & (largest(z[:, : system.stages.d]) < limits.huge**2)
     z = jnp.where(usable, z, 0)
     outside = jnp.any(bounds.present & (both_sides(program.values(z)) > bounds.bound))

@@ -19,9 +19,9 @@ from .._checked.linear_solve import SolverOptions
 from .._checked.scaling import PADDING, RightHandSide, ScaledSystem
 from .._checked.verdict import CheckRequest, Verdict
 from .._kkt.active_set import INACTIVE, Activity, terms_of
-from .._kkt.system import Stage, Table
+from .._kkt.system import Stage, Table, last_slot
 from .._problem.status import Status
-from .._problem.tolerances import forward_tolerance, precision
+from .._problem.tolerances import RankTolerances, forward_tolerance, precision
 from .newton import PrimalDual
 from .qp import QP, BoundRows
 from .review import ActiveSetReview, review
@@ -55,9 +55,13 @@ class Polish(NamedTuple):
 
 
 def on_active_set(
-    program: QP, activity: Activity, centre: PrimalDual | None, with_barrier: Flag | bool
-) -> tuple[ScaledSystem, RightHandSide]:
-    """Return the KKT system with active bounds as equalities, penalties and barriers as costs."""
+    program: QP,
+    activity: Activity,
+    centre: PrimalDual | None,
+    with_barrier: Flag | bool,
+    tolerances: RankTolerances,
+) -> tuple[Factorization, RightHandSide]:
+    """Factor the KKT system with active bounds as equalities, penalties and barriers as costs."""
     bounds, system, width = program.inequalities, program.system, program.b.shape[1]
     terms = terms_of(jnp.where(bounds.constant, INACTIVE, activity), bounds.limits)
     weights, slopes = terms.quadratic_cost
@@ -83,7 +87,12 @@ def on_active_set(
     rhs = program.rhs._replace(
         shared=b, share=jnp.ones((), b.dtype), x0=jnp.zeros_like(program.rhs.x0)
     )
-    return ScaledSystem(dataclasses.replace(system, stages=stages), D, program.scaled.finite), rhs
+    only_controls = len(system.last_domain) == 0 and program.rows.are_controls(stages.m)
+    system = dataclasses.replace(system, stages=stages, rows_fix_controls=only_controls)
+    if (tail := program.tail) is not None:
+        last_changed = last_slot(terms.is_row | (weights != 0))
+        tail = tail._replace(start=jnp.maximum(tail.start, last_changed + 1))
+    return factorize_scaled(ScaledSystem(system, D, program.scaled.finite), tolerances, tail), rhs
 
 
 def barrier_holds(program: QP, task: PolishTask, z: Table) -> Flag:
@@ -115,9 +124,10 @@ def solve_on(
     program: QP, options: SolverOptions, task: PolishTask, candidate: Candidate
 ) -> ActiveSetSolve:
     """Solve K z + b = 0 on the candidate's active set, and `review` the result."""
-    scaled, rhs = on_active_set(program, candidate.activity, task.centre, task.with_barrier)
-    f = factorize_scaled(scaled, options.tolerances)
-    guess = jnp.where(scaled.D == PADDING, 0, candidate.z)
+    f, rhs = on_active_set(
+        program, candidate.activity, task.centre, task.with_barrier, options.tolerances
+    )
+    guess = jnp.where(f.scaled.D == PADDING, 0, candidate.z)
     z, verdict = solve_checked(f, rhs, task.request, options.rescue, guess)
     is_flat = verdict.has_minimiser & ~verdict.is_solved
     return ActiveSetSolve(

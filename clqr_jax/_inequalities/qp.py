@@ -1,4 +1,4 @@
-"""The quadratic program (QP) with bounds, in scaled units and with its equalities eliminated."""
+"""The quadratic program (QP) with bounds, in scaled units."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._backend.control import Flag, Index, select
+from .._backend.control import Index, when
 from .._backend.float_bits import LOG_ZERO, is_zero, largest, log, scale
 from .._backend.plan import static_field
 from .._backend.products import mul, positive_or
-from .._checked.factorization import eliminate
 from .._checked.scaling import (
     PADDING,
     RightHandSide,
@@ -23,10 +22,11 @@ from .._checked.scaling import (
 )
 from .._kkt.assembly import KKTVector
 from .._kkt.system import System, Table, last_slot
-from .._method.elimination import Elimination
+from .._method.elimination import Elimination, by_mask
+from .._method.sequential import KnownTail
 from .._problem.bounds import BoundLayout, Entries, Limits
 from .._problem.problem import Problem
-from .._problem.tolerances import RankTolerances, Real, precision
+from .._problem.tolerances import Real, precision
 
 Sides = Float[Array, "2 slots width"]  # index 0 is for the upper bounds, and 1 for the lower ones
 SideFlags = Bool[Array, "2 slots width"]
@@ -58,6 +58,10 @@ class BoundRows:
                 G = jax.lax.dynamic_update_slice(G, stack, (slot, 0, column))
         start = m if layout.u is None else 0
         return cls(G, start, start + layout.box)
+
+    def are_controls(self, m: int) -> bool:
+        """Whether the bounded values are the m controls, and nothing else."""
+        return (self.start, self.stop, self.G.shape[-2]) == (0, m, 0)
 
     def values(self, w: Float[Array, " d"]) -> Float[Array, " width"]:
         """Return J w for one slot."""
@@ -163,14 +167,18 @@ class QP(NamedTuple):
     """The KKT system K z + b = 0 of the cost and the equalities, and the inequalities on `rows`."""
 
     scaled: ScaledSystem  # Its scale factors D have extra columns for the bounded values.
-    eliminations: Elimination
-    consistent: Flag  # whether the ranks that elimination found are consistent with each other
     rhs: RightHandSide  # with extra columns for the bounded values
     b: Table  # `rhs` as one table, without the extra columns
     rows: BoundRows
     inequalities: Inequalities
     curvature: Real  # the largest entry of the cost's Hessian, so 0 if the cost is linear
     negative_penalty: Index  # the last slot with a negative penalty weight, or -1
+    tail: KnownTail | None = None  # the factors of `system`, if they have been computed
+
+    @property
+    def eliminations(self) -> Elimination:
+        """Those of the equalities. A QP that has any must come with its factors."""
+        return by_mask(self.system) if self.tail is None else self.tail.eliminations
 
     @property
     def system(self) -> System:
@@ -209,14 +217,9 @@ def _scaled_limits(limits: Limits, D: Int[Array, "slots width"], beta: Index) ->
 
 
 def prepare(
-    scaled: ScaledSystem,
-    tolerances: RankTolerances,
-    data: KKTVector,
-    rows: BoundRows,
-    limits: Limits,
-    smoothing: Real | None,
+    scaled: ScaledSystem, data: KKTVector, rows: BoundRows, limits: Limits, smoothing: Real | None
 ) -> QP:
-    """Scale the data and bounds, and eliminate the equalities. Invalid bounds set `rhs.flaws`."""
+    """Scale the data and the bounds to match the matrices. Invalid bounds set `rhs.flaws`."""
     scaled = scaled.system.plan.written_out(scaled)
     units, (lower, upper, linear, quadratic) = scaled.D[:, : rows.G.shape[2]], limits
     general, box = row_factors(rows.G, units), units[:, rows.start : rows.stop]
@@ -241,7 +244,8 @@ def prepare(
     )
     with_bounds = data._replace(table=jnp.hstack([data.table, nearest]))
     curvature = largest(jnp.where(units[..., None] == PADDING, 0, scaled.system.stages.cost))
-    scaled = select(curvature == 0, with_slope_raised(scaled, with_bounds), scaled)
+    D = when(curvature == 0, lambda: with_slope_raised(scaled, with_bounds), scaled.D)
+    scaled = scaled._replace(D=D)
     rhs = scale_data(scaled, with_bounds, least)
 
     sides = jnp.where(ignored, -np.inf, lower), jnp.where(ignored, np.inf, upper)
@@ -252,7 +256,4 @@ def prepare(
     smoothing = None if smoothing is None else scale(smoothing, -2 * rhs.beta)
     inequalities = Inequalities(limits, constant, smoothing)
     b = rhs.table(units.shape[1])[:, : data.table.shape[1]]
-    eliminations, consistent = eliminate(scaled.system, tolerances)
-    return QP(
-        scaled, eliminations, consistent, rhs, b, rows, inequalities, curvature, last_slot(negative)
-    )
+    return QP(scaled, rhs, b, rows, inequalities, curvature, last_slot(negative))

@@ -39,6 +39,7 @@ from .interior_point import ColdStart, GapTarget, MehrotraState
 from .newton import CONVERGED, LIMIT, PROVED_INFEASIBLE, PROVED_UNBOUNDED, STALLED
 from .polish import Candidate, Polish, PolishTask, polish, unsolved
 from .qp import QP, Sides
+from .relaxation import Relaxation
 from .review import admissible
 
 GUESS, DIAGNOSIS, PATH, PHASE_ONE = map(np.int32, range(4))
@@ -169,7 +170,8 @@ def _with_unit_cost(program: QP) -> QP:
     columns = jnp.where(stages.is_primal[None, :, None], unit_cost, stages.columns)
     system = dataclasses.replace(program.system, stages=Stage(columns, stages.n))
     scaled = program.scaled._replace(system=system)
-    return program._replace(scaled=scaled, curvature=jnp.ones_like(program.curvature))
+    tail = program.tail and program.tail._replace(start=jnp.int32(system.plan.slots))
+    return program._replace(scaled=scaled, curvature=jnp.ones_like(program.curvature), tail=tail)
 
 
 def _follow_path(
@@ -277,10 +279,14 @@ def _first_guess(program: QP, start: ColdStart, warm: Candidate | None) -> tuple
 
 
 def search(
-    program: QP, options: SolverOptions, warm: Candidate | None, max_iter: Index
+    program: QP,
+    relaxation: Relaxation,
+    options: SolverOptions,
+    warm: Candidate | None,
+    max_iter: Index,
 ) -> ActiveSetSearch:
     """Find the active set and solve on it, or find out why there is none."""
-    start, no, zero = ip.start(program), jnp.array(False), jnp.int32(0)
+    start, no, zero = ip.start(program, relaxation), jnp.array(False), jnp.int32(0)
     guess, has_guess = _first_guess(program, start, warm)
     schedule = SearchSchedule(
         has_guess=has_guess,

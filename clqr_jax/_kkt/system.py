@@ -103,11 +103,13 @@ class System:
     stages: Stage
     plan: Plan
     terminal_rows: int = static_field()
+    # Whether each stage has m rows, of which row j is zero or the unit row of control j.
+    rows_fix_controls: bool = static_field(False)
 
     @property
     def last_domain(self) -> Float[Array, "k n"]:
         """H of the domain `H x = 0` after the last slot. No domain needs more rows than it has."""
-        n, r = self.stages.n, self.stages.rows.shape[1]
+        n, r = self.stages.n, 0 if self.rows_fix_controls else self.stages.rows.shape[1]
         k = min(n, self.terminal_rows + (self.plan.slots - 1) * r)
         return pad_to(jnp.eye(min(n, self.terminal_rows), n, 0, self.stages.columns.dtype), k)
 

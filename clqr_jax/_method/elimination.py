@@ -89,13 +89,23 @@ def in_basis(found: Elimination, own: Float[Array, "k n"], H: Float[Array, "k n"
     return found._replace(record=found.record._replace(operations=operations))
 
 
-def without_rows(system: System) -> Elimination:
+def with_zero_rows(found: Elimination, r: int, k: int) -> Elimination:
+    """Pad a stack of eliminations for stages of r rows and domains of k, the new ones all zero."""
+    (H_next, dynamics, operations), (slots, m, _) = found.record, found.controls.shape
+    own, inherited = jnp.split(operations, [operations.shape[2] - H_next.shape[1]], axis=2)
+    operations = jnp.dstack([pad_to(own, slots, m + k, r), pad_to(inherited, slots, m + k, k)])
+    return found._replace(record=StageRecord(pad_to(H_next, slots, k), dynamics, operations))
+
+
+def by_mask(system: System) -> Elimination:
+    """Eliminate stages that have no rows, or only rows that each fix one control."""
     stages, slots, dtype = system.stages, system.plan.slots, system.stages.columns.dtype
     m, n, d = stages.m, stages.n, stages.d
-    record = StageRecord(
-        jnp.zeros((slots, 0, n), dtype), stages.dynamics, jnp.zeros((slots, m, 0), dtype)
-    )
     controls = jnp.broadcast_to(jnp.eye(m, d, dtype=dtype), (slots, m, d))
+    operations = jnp.zeros((slots, m, 0), dtype)
+    if system.rows_fix_controls:
+        controls, operations = controls - stages.rows, -stages.rows[..., :m]
+    record = StageRecord(jnp.zeros((slots, 0, n), dtype), stages.dynamics, operations)
     return Elimination(record, controls, weak=jnp.zeros(slots, bool))
 
 

@@ -1,16 +1,32 @@
 """The sequential method: backward sweeps, with work and depth linear in the horizon."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._backend.control import Index
+from .._backend.products import entry
 from .._kkt.system import Stage, System
 from .._problem.tolerances import RankTolerances
-from .elimination import Elimination, eliminate
+from .elimination import Elimination, eliminate, with_zero_rows
 from .riccati import Minimiser, Pivots, riccati_step
 
 
+class KnownTail(NamedTuple):
+    """The results for another system, whose stages are the same from the slot `start` on.
+
+    That system may lack some last rows of each stage, if those are zero in the common stages.
+    """
+
+    start: Index
+    eliminations: Elimination
+    minimisers: Minimiser
+    pivots: Pivots
+
+
 def eliminate_all(
-    system: System, tolerances: RankTolerances
+    system: System, tolerances: RankTolerances, tail: KnownTail | None = None
 ) -> tuple[Elimination, Bool[Array, ""]]:
     """Eliminate every stage's rows, last to first. One sweep is always consistent, hence True."""
     plan, k = system.plan, len(system.last_domain)
@@ -18,14 +34,27 @@ def eliminate_all(
     def step(H_next: Float[Array, "k n"], stage: Stage) -> tuple[Array, Elimination]:
         return plan.skipping_padding(lambda H: eliminate(stage, H, tolerances, k), H_next)
 
-    return plan.scan(step, system.last_domain, system.stages, reverse=True)[1], jnp.array(True)
+    if tail is None:
+        return plan.scan(step, system.last_domain, system.stages, True)[1], jnp.array(True)
+    known = with_zero_rows(tail.eliminations, system.stages.rows.shape[1], k)
+    H_next = entry(known.record.H_next, tail.start - 1)
+    return plan.scan_head(step, H_next, system.stages, True, tail.start, known)[1], jnp.array(True)
 
 
 def minimise_all(
-    system: System, eliminations: Elimination
+    system: System, eliminations: Elimination, tail: KnownTail | None = None
 ) -> tuple[Minimiser, Pivots, Bool[Array, ""]]:
     """Run the Riccati recursion. One sweep is always consistent, hence True."""
-    stages = system.stages
-    last = jnp.zeros((stages.n, stages.n), stages.columns.dtype)
-    minimisers, pivots = system.plan.scan(riccati_step, last, (stages, eliminations), True)[1]
+    plan, n, stages = system.plan, system.stages.n, (system.stages, eliminations)
+    if tail is None:
+        last = jnp.zeros((n, n), system.stages.columns.dtype)
+        minimisers, pivots = plan.scan(riccati_step, last, stages, True)[1]
+    else:
+        P_next, known = (
+            entry(tail.minimisers.P_next, tail.start - 1),
+            (tail.minimisers, tail.pivots),
+        )
+        minimisers, pivots = plan.scan_head(riccati_step, P_next, stages, True, tail.start, known)[
+            1
+        ]
     return minimisers, pivots, jnp.array(True)

@@ -6,7 +6,6 @@ needed. The offsets h_i then follow from an affine recursion, see `elimination.o
 
 import functools
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 

@@ -151,7 +151,7 @@ def take_step(
     options = _relaxed(setting.options, _violation(setting, local, at.z), is_nudged)
     matrices, data, rows, limits, warm = arrange(local, setting.plan, at.z)
     scaled = scale_matrices(matrices, scales(frame, local, at.z, setting.units, setting.plan.slots))
-    program = prepare(scaled, options.tolerances, data, rows, limits, smoothing)
+    program = prepare(scaled, data, rows, limits, smoothing)
 
     logs = program.scaled.D + program.rhs.beta
     activity = admissible(program.inequalities, at.activity)

@@ -21,7 +21,7 @@ from .._checked.factorization import minimise
 from .._inequalities.newton import Solver
 from .._inequalities.qp import BoundRows
 from .._kkt.system import Stage, System, Table
-from .._method.elimination import without_rows
+from .._method.elimination import by_mask
 from .._method.substitution import Factors, substitute
 from .._problem.bounds import Entries
 from .._problem.tolerances import Real
@@ -102,7 +102,7 @@ def factor(
 ) -> tuple[Factors, Flag]:
     """Factor the system with these penalty weights and Hessian shift, and tell if it is convex."""
     system = _system(program, model, weights, shift, program.sizes.n * soft_dynamics)
-    factors, convex, _ = minimise(system, without_rows(system), strict=False)
+    factors, convex, _ = minimise(system, by_mask(system), strict=False)
     if any(program.free_start):
         convex &= _start_pivots(program, factors)[2]
     return factors, convex

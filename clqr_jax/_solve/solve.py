@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._backend.dispatch import is_traced
-from .._backend.platforms import warn_of_fast_math
+from .._backend.platforms import Variants, warn_of_fast_math
 from .._checked.arguments import Autodiff, SolveArguments, check_choice
 from .._checked.factorization import Factorization
 from .._checked.linear_solve import solve_problem
@@ -20,11 +20,11 @@ from .._kkt.method_choice import Method
 from .._kkt.unknowns import read_solution
 from .._nonlinear.nonlinear_problem import NonlinearProblem
 from .._nonlinear.nonlinear_solve import solve_nonlinear
-from .._problem.problem import Problem, check_single, layout_of, refuse
+from .._problem.problem import Problem, check_single, layout_of
 from .._problem.raising import raise_on_failure
 from .._problem.solution import Solution
 from .._problem.tolerances import Tolerance
-from .factor import unwrap
+from .factor import BoundedFactorization, unwrap
 
 Hessian = Literal["exact", "gauss-newton"]
 
@@ -37,7 +37,7 @@ def solve(
     *,
     rank_tol: Tolerance | None = None,
     tol: Tolerance | None = None,
-    factorization: Factorization | None = None,
+    factorization: Factorization | BoundedFactorization | None = None,
     rescue: bool = True,
     warm_start: Solution | None = None,
     max_iter: int | Array | None = None,
@@ -97,21 +97,20 @@ def solve(
     _refuse("a NonlinearProblem", **given)
     problem = of_one_dtype(problem)
     limit, kappa = _read_max_iter(max_iter, 200), _read_smoothing(smoothing, problem.A.dtype)
-    if layout_of(problem) is not None and factorization is None:
-        return solve_bounded(problem, arguments, IterationOptions(limit, kappa, warm_start))
+    lifted = Lifted.of(problem)
+    stored = None if factorization is None else unwrap(factorization, lifted.problem)
+    if layout_of(problem) is not None:
+        return solve_bounded(lifted, arguments, IterationOptions(limit, kappa, warm_start), stored)
     if warm_start is not None:  # Without bounds it is validated, but not used.
         read_solution(problem, warm_start, "warm_start")
-    return _solve_without_bounds(problem, arguments, factorization)
+    return _solve_without_bounds(lifted, arguments, stored)
 
 
 def _solve_without_bounds(
-    problem: Problem, arguments: SolveArguments, factorization: Factorization | None
+    lifted: Lifted, arguments: SolveArguments, stored: Factorization | Variants | None
 ) -> Solution:
-    lifted = Lifted.of(problem)
     fixed, plans, options = arguments.prepare(lifted.problem)
-    if factorization is not None:
-        refuse(fixed, "A factorization", "bounds")
-    basis = plans if factorization is None else unwrap(factorization, fixed)
+    basis = plans if stored is None else stored
     watched = lifted.problem if is_traced(fixed) else None  # It may be differentiated later.
     s = arguments.present(lifted, solve_problem(fixed, basis, options, watched))
     return raise_on_failure(s, s.status, s.failed_stage) if arguments.throw else s

@@ -13,7 +13,7 @@ from jax import lax
 
 from .._backend.control import Flag
 from .._backend.sharding import vary_together
-from .._checked.factorization import Factorization, factorize_scaled
+from .._checked.factorization import Factorization
 from .._checked.linear_solve import DeferredFactors, SolverOptions, solve_table
 from .._checked.verdict import CheckRequest
 from .._inequalities.polish import on_active_set
@@ -49,8 +49,7 @@ def _factor(given: tuple[Subproblem, Step, SolverOptions]) -> Factorization:
     sub, step, options = given
 
     def factor(damping: Real) -> tuple[Factorization, Flag]:
-        scaled, _ = on_active_set(sub.as_qp(damping), step.activity, None, with_barrier=False)
-        found = factorize_scaled(scaled, options.tolerances)
+        found, _ = on_active_set(sub.as_qp(damping), step.activity, None, False, options.tolerances)
         return found, found.can_eliminate | ~step.is_solved
 
     none = jnp.zeros_like(step.damping)

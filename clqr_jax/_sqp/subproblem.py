@@ -20,7 +20,7 @@ from .._kkt.system import Stage, System, Table
 from .._nonlinear.nlp import NLP, TaylorModel, Trajectory
 from .._problem.bounds import Entries, Limits
 from .._problem.functions import Expansion, StagesAndEnd
-from .._problem.tolerances import RankTolerances, Real, precision
+from .._problem.tolerances import Real, precision
 from .convexity import correction
 
 _OVER_SOFT = 10  # A hard constraint's penalty is at least this many times that of any soft one.
@@ -144,7 +144,6 @@ class Subproblem(NamedTuple):
         G = jnp.pad(rows.G, ((0, 0), (0, 0), (extra, 0)))
         return prepare(
             ScaledSystem(system, D, jnp.ones(len(D), bool)),
-            RankTolerances.read(None, gaps.dtype),
             KKTVector(self.data, jnp.zeros_like(gaps[0])),
             BoundRows(G, rows.start + extra, rows.stop + extra),
             self.limits,
