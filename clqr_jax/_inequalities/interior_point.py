@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._backend.control import Flag, Index, first_that_holds, iterate, select, when
+from .._backend.control import Flag, Index, count_up, first_that_holds, iterate, select, when
 from .._backend.float_bits import largest, most
 from .._backend.products import positive_or
 from .._checked import regularised
@@ -42,7 +42,10 @@ from .relaxation import Relaxation
 GAP_POWERS = (0.5, 0.8, 1.1, 1.4)  # A run stops at a relative gap of eps to one of these powers.
 
 _TO_BOUNDARY = 0.995
-_CLEAR = 0.2  # A slack or multiplier is heading for zero if a full step leaves a smaller share.
+# A slack or multiplier is heading for zero if a full step leaves a smaller share. With a strictly
+# convex cost any clear leaning will do, since a wrong guess then costs only a revision of the set.
+# Otherwise the prediction is also evidence for uniqueness.
+_CLEAR, _LIKELY = 0.2, 0.45
 _MOST_STEPS = 60  # from one start; a healthy run takes 5 to 30
 _SHORT, _MOST_SHORT = 0.01, 5  # A run has stalled after this many such short steps in a row.
 
@@ -191,7 +194,7 @@ def _has_converged(
     predictor: PrimalDual,
     miss: Array,
     sizes: _IterateNorms,
-    level: Index,
+    goal: GapTarget,
 ) -> Flag:
     """Whether the point is close enough to the solution to read the active set off."""
     bounds, limits = program.inequalities, precision(point.s.dtype)
@@ -199,11 +202,11 @@ def _has_converged(
     kept = 1 + predictor.slacks / positive_or(point.slacks, 1)
     doubt = jnp.minimum(jnp.abs(kept), jnp.abs(kept - 1))
     doubt = largest(jnp.where(complementary(bounds), doubt, 0))
-    evident = (level == 0) & (doubt < _CLEAR)
+    evident = (goal.level == 0) & (doubt < jnp.where(goal.strictly_convex, _LIKELY, _CLEAR))
 
     runs_away = largest(predictor.z[:, : program.system.stages.d]) > limits.huge * sizes.primal
 
-    accuracy = jnp.asarray(limits.eps ** np.array(GAP_POWERS), point.s.dtype)[level]
+    accuracy = jnp.asarray(limits.eps ** np.array(GAP_POWERS), point.s.dtype)[goal.level]
     feasible = largest(miss / (point.s + sizes.primal)) <= jnp.sqrt(
         jnp.maximum(accuracy, limits.eps)
     )
@@ -234,8 +237,14 @@ def _directions(
     kkt = residual(program.system, point.z, program.with_slope(program.b, point.multipliers))
     misses = newton.residuals(bounds, point, kkt, program.values(point.z))
     direction = functools.partial(newton.direction, bounds, point, misses, condensed, solve)
-    predictor = direction(newton.excess(bounds, point))
-    corrected = direction(_corrected_excess(bounds, point, predictor))
+    excess = newton.excess(bounds, point)
+
+    def next_direction(count: Index, last: tuple[PrimalDual, PrimalDual]) -> tuple:
+        own = when(count > 0, lambda: _corrected_excess(bounds, point, last[1]), excess)
+        return last[1], direction(own)
+
+    # A loop over the two solves compiles the solver only once.
+    predictor, corrected = count_up(2, next_direction, (point, point))
     return _Directions(predictor, corrected, misses.primal)
 
 
@@ -248,7 +257,7 @@ def _step(program: QP, goal: GapTarget, path: MehrotraState) -> MehrotraState:
 
     # Convergence is tested at the point before the step, where the predictor is known.
     finite = jnp.isfinite(largest(step.z, step.slacks, step.duals))
-    converged = finite & _has_converged(program, point, predictor, miss, sizes, goal.level)
+    converged = finite & _has_converged(program, point, predictor, miss, sizes, goal)
 
     # The multipliers diverge if the problem is infeasible, and the trajectory if it is unbounded.
     explodes = largest(predicted.nu) > limits.huge * sizes.dual
