@@ -17,6 +17,8 @@ T = TypeVar("T")
 Flag = Bool[Array, ""]
 Index = Int[Array, ""]
 
+_SMALL_STATE = 8
+
 
 def select(condition: Flag, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
@@ -122,6 +124,19 @@ def each(function: Callable[..., T], *stacks: PyTree, looped: bool) -> T:
     if not looped:
         return jax.vmap(function)(*stacks)
     return lax.map(lambda own: function(*own), stacks)
+
+
+def fold_model(step: Callable[..., T], start: T, *constants: np.ndarray) -> T:
+    """Apply a step that evaluates a user's model once for each entry of the `constants`.
+
+    For a small state the steps are written out. For a larger one they are a loop, since XLA would
+    compute much of each step again in the next, and take several times as long to compile.
+    """
+    if jax.tree.leaves(start)[0].size > _SMALL_STATE:
+        return scan(lambda was, own: (step(was, *own), None), start, constants)[0]
+    for own in zip(*constants, strict=True):
+        start = step(start, *own)
+    return start
 
 
 @custom_vmap

@@ -33,25 +33,25 @@ class Shifted:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Repeated:
-    """A stack whose inner entries are all equal, stored as (first, inner, last).
+    """A stack whose inner entries are all equal, stored as (k first, one inner, k last).
 
     A looped `Plan` accepts it like any stack. Other code must call `Plan.written_out` first, unless
     it only slices every entry.
     """
 
-    three: Shaped[Array, "3 ..."]
+    distinct: Shaped[Array, "2k+1 ..."]
 
     @property
     def shape(self) -> tuple[int | None, ...]:
-        return None, *self.three.shape[1:]
+        return None, *self.distinct.shape[1:]
 
     @property
     def dtype(self) -> np.dtype:
-        return self.three.dtype
+        return self.distinct.dtype
 
     def __getitem__(self, index: tuple) -> "Repeated":
         assert np.index_exp[index][0] is Ellipsis, "Call plan.written_out before indexing stages."
-        return Repeated(self.three[index])
+        return Repeated(self.distinct[index])
 
 
 def _is_repeated(node: Any) -> bool:
@@ -83,6 +83,8 @@ class Plan:
     # horizons. Loops leave zeros in the other slots.
     used: Index | np.int32 | None = None
     accelerated: bool = static_field(False)  # for an accelerator, where launches dominate the time
+    # Whether the stacks of matrices differ only in their first and last stages.
+    has_equal_stages: bool = static_field(False)
 
     @property
     def block(self) -> int:
@@ -181,7 +183,11 @@ class Plan:
         if isinstance(stack, Shifted):
             return self._at(stack.stack, t + stack.by)
         if isinstance(stack, Repeated):
-            return entry(stack.three, jnp.where(t < self.count - 1, jnp.minimum(t, 1), 2))
+            from_end = t - self.count + len(stack.distinct)
+            inner = len(stack.distinct) // 2
+            return entry(
+                stack.distinct, jnp.where(from_end > inner, from_end, jnp.minimum(t, inner))
+            )
         return entry(stack if len(stack) else pad_to(stack, 1), t)
 
     def _stacked(self, stages: PyTree) -> PyTree:

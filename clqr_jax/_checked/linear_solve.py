@@ -78,9 +78,16 @@ class UnscaledResult(NamedTuple):
 
 @jax.jit
 def report(
-    scaled: ScaledSystem, rhs: RightHandSide, outcome: ScaledResult, options: SolverOptions
+    scaled: ScaledSystem,
+    rhs: RightHandSide,
+    outcome: ScaledResult,
+    options: SolverOptions,
+    at_limit: Flag | np.bool_ = np.False_,
 ) -> UnscaledResult:
-    """Undo the scaling. Overflow is a failure. A failure gives zeros unless its point is kept."""
+    """Undo the scaling. Overflow is a failure.
+
+    A failure gives zeros, unless it ended `at_limit` of its iterations or `keep_failed` is set.
+    """
     verdict, nowhere = outcome.verdict, jnp.int32(-1)
     accepted = verdict.is_solved if options.unique else verdict.has_minimiser
     z, b = outcome.z, rhs.table(scaled.system.stages.d)
@@ -92,9 +99,7 @@ def report(
         (accepted, (Status.INACCURATE.code, nowhere)),
         otherwise=(verdict.status, stage_of(verdict.slot)),
     )
-    wanted = (
-        status != Status.NOT_FINITE if options.keep_failed else status == Status.ITERATION_LIMIT
-    )
+    wanted = status != Status.NOT_FINITE if options.keep_failed else at_limit & ~accepted
     kept = finite & (accepted | wanted & jnp.isfinite(cost))
     # The scaled equations omit a row 0 = γ, whose backward error is 1 at every point.
     unmeasured = (status == Status.NOT_FINITE) | wanted & ~kept | (rhs.flaws.contradictory >= 0)

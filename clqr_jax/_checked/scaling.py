@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._backend.control import Index, first_that_holds
@@ -31,7 +32,7 @@ from .._backend.products import pad_to
 from .._kkt.assembly import KKTVector, Matrices, Slot
 from .._kkt.system import Stage, System, Table, first_slot, last_slot
 from .._problem.status import Status
-from .units import find_units
+from .units import find_units, reach
 
 PADDING = 2 * LOG_ZERO  # marks padding in D, whereas an all-zero row is marked by LOG_ZERO
 
@@ -81,13 +82,29 @@ def scale_matrices(matrices: Matrices, units: Int[Array, "*slots d"]) -> ScaledS
     plan = matrices.plan
     if not plan.looped or matrices.is_time_varying or units.ndim == 2:
         return _scale_each(matrices, units)
-    system, D, finite = _scale_each(matrices._replace(plan=Plan(3, looped=True)), units)
-    stages, D, finite = jax.tree.map(Repeated, (system.stages, D, finite))
-    return ScaledSystem(System(stages, plan, system.terminal_rows), *plan.written_out((D, finite)))
+    return _repeated(_scale_each(matrices._replace(plan=Plan(3, looped=True)), units), plan)
+
+
+def _repeated(short: ScaledSystem, plan: Plan) -> ScaledSystem:
+    """Extend a short horizon to the plan's by repeating its middle slot."""
+    stages, D, finite = jax.tree.map(Repeated, (short.system.stages, short.D, short.finite))
+    system = System(stages, plan, short.system.terminal_rows)
+    return ScaledSystem(system, *plan.written_out((D, finite)))
 
 
 def equilibrate(matrices: Matrices) -> ScaledSystem:
-    return scale_matrices(matrices, find_units(matrices))
+    """Find the units and scale. Of many equal stages, only those near the ends are looked at."""
+    plan, k = matrices.plan, reach(len(matrices.Q_N))
+    if not (plan.has_equal_stages and matrices.is_time_varying and plan.slots > 4 * k):
+        return scale_matrices(matrices, find_units(matrices, plan.count))
+    fields = {
+        name: jnp.concatenate([field[:k], field[1 - k :]]) if field.ndim == 3 else field
+        for name, field in matrices.fields.items()
+    }
+    short = matrices._replace(fields=fields, plan=Plan(2 * k + 1, looped=True))
+    units = find_units(short, plan.count)
+    # The middle stage will be followed by itself, so its next state must have the same units.
+    return _repeated(_scale_each(short, units.at[k + 1].set(units[k])), plan)
 
 
 def with_slope_raised(scaled: ScaledSystem, data: KKTVector) -> Int[Array, "slots d+n+r"]:
@@ -129,8 +146,9 @@ class RightHandSide(NamedTuple):
     flaws: DataFlaws
 
     def table(self, d: int) -> Table:
-        first = pad_to(jnp.pad(self.x0, (d, 0))[None], *self.shared.shape)
-        return self.share * self.shared + first
+        table = self.share * self.shared
+        first = table[:1, d : d + len(self.x0)] + self.x0[None]
+        return lax.dynamic_update_slice(table, first, (0, d))
 
 
 @jax.jit

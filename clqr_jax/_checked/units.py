@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._backend.control import count_up
+from .._backend.control import Index, count_up
 from .._backend.float_bits import LOG_ZERO, OCTAVE, is_zero, log, peak, whole_octaves
 from .._backend.plan import Shifted
 from .._backend.products import computed_once, diagonal, pad_to
@@ -169,10 +169,18 @@ def _with_start_controls(matrices: Matrices, weights: Array, is_odd: Array) -> A
     return weights.at[1, :m].set(jnp.where(is_odd, _or(by_effect, weights[1, :m]), weights[1, :m]))
 
 
-def find_units(matrices: Matrices) -> Int[Array, "*slots d"]:
-    """Return the log units of (u, x): a row for each slot, or one row if all stages are alike."""
+def reach(n: int) -> int:
+    """Return over how many slots an odd first or last stage can affect the units."""
+    return _sweeps(n) + 2
+
+
+def find_units(matrices: Matrices, slots: Index) -> Int[Array, "*slots d"]:
+    """Return the log units of (u, x): a row for each slot, or one row if all stages are alike.
+
+    `matrices` may stand for a longer horizon, of this number of `slots`.
+    """
     plan, (n, m), dtype = matrices.plan, matrices.fields["B"].shape[-2:], matrices.Q_N.dtype
-    horizon = log(jnp.float32(plan.count - 1))
+    horizon = log(jnp.float32(slots - 1))
     if matrices.is_time_varying:
         costs = plan.map(lambda slot: _from_cost(matrices.cost_diagonal(slot)), matrices.slots)
         weights, typical = _by_stage(matrices, costs)

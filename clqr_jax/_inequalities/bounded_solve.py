@@ -124,7 +124,8 @@ def _solve(
         warm = warm._replace(z=jnp.where(jnp.abs(z) < precision(z.dtype).huge ** 2, z, 0))
 
     end = search(program, relaxation, options, warm, controls.max_iter)
-    found = report(program.scaled, rhs, end.answer.outcome, options)
+    at_limit = end.answer.outcome.verdict.status == Status.ITERATION_LIMIT
+    found = report(program.scaled, rhs, end.answer.outcome, options, at_limit)
     ok, distances = found.status == Status.SOLVED, None
     if bounds.smoothing is not None:
         units = jnp.stack([rhs.beta - D[:, program.b.shape[1] :]] * 2)

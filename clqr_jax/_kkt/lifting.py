@@ -192,6 +192,13 @@ class Lifted(NamedTuple):
     def lifting(self) -> Lifting:
         return Lifting.of(self.stated)
 
+    @property
+    def has_equal_stages(self) -> bool:
+        """Whether the matrices differ only in the stages that lifting adds at the ends."""
+        p, softness = self.stated, self.stated.softness
+        matrices = [getattr(p, name) for name in "ABQMRCDE"] + jax.tree.leaves(softness)
+        return self.differs and p.stage_sizes is None and all(a.ndim < 3 for a in matrices)
+
     def lower_verdict(self, status: Array, stage: Array) -> tuple[Array, Array]:
         """Return the stated problem's status and failed stage."""
         # An indefinite softness has made the lifted problem NaN, but is reported as `NOT_CONVEX`.

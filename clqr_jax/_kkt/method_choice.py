@@ -55,6 +55,13 @@ def _for_cpu(problem: Problem, method: Method, looped: bool, may_share: bool) ->
     return dataclasses.replace(plan, slots=slots, used=np.int32(count))
 
 
+def for_equal_stages(plans: Plans) -> Plans:
+    """Let a plan's loops over a horizon of known length store equal stages only once."""
+    if isinstance(plans, Variants):
+        return Variants(*map(for_equal_stages, plans))
+    return dataclasses.replace(plans, has_equal_stages=plans.looped and plans.used is None)
+
+
 def choose_plan(
     problem: Problem, method: Method, looped: bool | None = None, in_any_context: bool = False
 ) -> Plans:

@@ -6,11 +6,15 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._backend.closures import as_pytree
+from .._backend.control import fold_model
 from .._problem.fields import as_array
+
+_NODES, _WEIGHTS = (0, 0.5, 0.5, 1), (1, 2, 2, 1)
 
 
 class _RungeKutta(eqx.Module):
@@ -30,11 +34,12 @@ class _RungeKutta(eqx.Module):
             return slope
 
         def step(_: Any, x: Array) -> Array:
-            k1 = rate(x)
-            k2 = rate(x + h / 2 * k1)
-            k3 = rate(x + h / 2 * k2)
-            k4 = rate(x + h * k3)
-            return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
+            def evaluate(was: tuple[Array, Array], node: Array, weight: Array) -> tuple:
+                slope = rate(x + h * node * was[0])
+                return slope, was[1] + weight * slope
+
+            zero, tableau = jnp.zeros_like(x), np.array([_NODES, _WEIGHTS], x.dtype)
+            return x + h / 6 * fold_model(evaluate, (zero, zero), *tableau)[1]
 
         return step(0, x) if self.substeps == 1 else lax.fori_loop(0, self.substeps, step, x)
 

@@ -22,7 +22,7 @@ from .._checked.arguments import Autodiff, SolveArguments, check_choice
 from .._checked.linear_solve import solve_problem
 from .._kkt.assembly import of_one_dtype
 from .._kkt.lifting import Lifted, Lifting
-from .._kkt.method_choice import Method
+from .._kkt.method_choice import Method, for_equal_stages
 from .._nonlinear.nonlinear_problem import NonlinearProblem, split
 from .._problem.problem import Problem, refuse
 from .._problem.raising import raise_on_failure
@@ -93,6 +93,7 @@ def uncertainty(
     lifted = Lifted.of(of_one_dtype(problem))
     arguments = SolveArguments(method, rank_tol, tol, throw, autodiff)
     fixed, plans, options = arguments.prepare(lifted.problem, in_any_context=True)
+    plans = for_equal_stages(plans) if lifted.has_equal_stages else plans
     solved = solve_problem(fixed, plans, options)
     solution = arguments.present(lifted, solved)
     if throw:
