@@ -32,7 +32,7 @@ def _against_qpax(horizon: int) -> Row:
 def rows() -> Iterator[Row]:
     """Time single solves, a batch, a gradient, a warm start and compilation."""
     solve = solver()
-    for masses, limit in (10, 2.0), (4, 1.5):
+    for masses, limit in (10, 1.3), (4, 0.9):
         problem = oscillating_masses(masses, 100)
         name = f"{masses} masses, N = 100, in {solve(problem).iterations} iterations"
         yield against_piqp(name, solve, (problem,), [problem], limit, MULTISTAGE)
@@ -41,7 +41,7 @@ def rows() -> Iterator[Row]:
     from_each = jax.jit(jax.vmap(lambda p, x0: solve(p.replace(x0=x0)), (None, 0)))
     arguments = short[0], jnp.stack([p.x0 for p in short])  # type: ignore[misc]
     name = "vmap over 256 starts, 4 masses, N = 15"
-    yield against_piqp(name, from_each, arguments, short, 1.0, MULTISTAGE)
+    yield against_piqp(name, from_each, arguments, short, 0.7, MULTISTAGE)
     yield _against_qpax(15)  # It is dense, and takes seconds at N = 100.
 
     both = clock(jax.jit(measure.value_and_gradient), problem)

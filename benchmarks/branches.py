@@ -22,6 +22,17 @@ from clqr_jax._backend import platforms
 Visits = collections.Counter[tuple[int, int]]
 
 
+@contextlib.contextmanager
+def as_accelerator() -> Iterator[None]:
+    """Trace the program for an accelerator, whatever the device. No trace is kept across this."""
+    jax.clear_caches()
+    try:
+        with mock.patch.object(platforms, "available", lambda: (platforms.ACCELERATOR,)):
+            yield
+    finally:
+        jax.clear_caches()
+
+
 def site_of(instruction: str) -> int | None:
     """Return the number of a conditional or a loop in a compiled program, if it has one."""
     found = re.search(r'op_name="[^"]*site(\d+)\)*/(cond|while)"', instruction)
@@ -49,13 +60,8 @@ def numbered(visits: Visits | None = None) -> Iterator[None]:
         with jax.named_scope(f"site{(site := next(numbers))}"):
             return while_loop(counted(test, site, 0), counted(body, site, 1), start)
 
-    jax.clear_caches()
-    with (
-        mock.patch.multiple(lax, cond=numbered_cond, while_loop=numbered_loop),
-        mock.patch.object(platforms, "available", lambda: (platforms.ACCELERATOR,)),
-    ):
+    with as_accelerator(), mock.patch.multiple(lax, cond=numbered_cond, while_loop=numbered_loop):
         yield
-    jax.clear_caches()
 
 
 def run(function: Callable[..., Any], *args: Any) -> Visits:

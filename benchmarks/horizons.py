@@ -1,6 +1,6 @@
 """Time against the horizon: the paper's table, and growth far beyond it."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 
 import jax
@@ -11,14 +11,28 @@ from clqr_jax.examples import oscillating_masses, random_problem
 from . import measure, peers
 from .measure import Row
 
-PAPER_HORIZONS = 32, 64, 128, 256, 1024, 4096, 16384
+# The paper's own times in ms, for each N: one thread of a Xeon, and the wall time on a Tesla P100.
+PAPER_TIMES = {
+    32: (0.314, 2.028),
+    64: (0.637, 2.326),
+    128: (1.241, 2.541),
+    256: (2.533, 2.869),
+    512: (5.200, 3.348),
+    1024: (10.283, 4.245),
+    2048: (21.750, 6.082),
+    4096: (50.149, 9.803),
+    8192: (106.424, 17.274),
+    16384: (217.712, 32.349),
+}
 SIZES = 8, 4, 0, 2
 METHODS = "sequential", "parallel"
 
 
-def paper_table(parallel_at: Container[int] = PAPER_HORIZONS, pairs: int = 7) -> Iterator[Row]:
-    """Time and largest absolute KKT residual of both methods and both peers."""
-    for N in PAPER_HORIZONS:
+def paper_table(
+    horizons: Iterable[int] = PAPER_TIMES, parallel_at: Container[int] = PAPER_TIMES
+) -> Iterator[Row]:
+    """Time and largest absolute KKT residual of both methods and both peers, beside the paper's."""
+    for N in horizons:
         problem = random_problem(N, *SIZES)
         qp = peers.to_sparse(problem)
         piqp = peers.run_piqp(qp)
@@ -34,7 +48,7 @@ def paper_table(parallel_at: Container[int] = PAPER_HORIZONS, pairs: int = 7) ->
             solve = measure.solver(method)
             found = solve(problem)
             measure.check_agreement(found, piqp)
-            timing = measure.alternate(measure.clock(solve, problem), fastest, pairs)
+            timing = measure.alternate(measure.clock(solve, problem), fastest)
             residual = clqr.kkt_residual(problem, found.x, found.u, found.multipliers).max()
             row |= {f"{method} ms": 1e3 * timing.ours, f"{method} / PIQP": timing.ratio}
             row[f"{method} residual"] = float(residual)
@@ -43,6 +57,8 @@ def paper_table(parallel_at: Container[int] = PAPER_HORIZONS, pairs: int = 7) ->
             "PIQP ms": 1e3 * timing.peer,
             "PIQP residual": piqp.residual,
             "LU ms": 1e3 * lu,
+            "the paper's CPU ms": PAPER_TIMES[N][0],
+            "the paper's P100 ms": PAPER_TIMES[N][1],
         }
 
 

@@ -19,7 +19,7 @@ import clqr_jax as clqr
 from clqr_jax.examples import oscillating_masses, random_problem
 
 from . import branches, measure
-from .plants import CART_POLE, flight
+from .plants import CART_POLE, flight, unreachable_state
 
 SIZES = (32, 8, 4, 0, 2), (100, 12, 4, 1, 1), (1024, 8, 4, 0, 2), (16384, 8, 4, 0, 2)
 
@@ -155,6 +155,7 @@ def _workloads() -> Iterator[tuple[str, Callable[..., Any], Callable[[], Any]]]:
     solve, small = measure.solver(), random_problem(*SIZES[0])
     for sizes in SIZES:
         yield measure.label(sizes), solve, lambda: random_problem(*sizes)
+    yield "the third, if it needs the scan", solve, lambda: unreachable_state(SIZES[2][0])
     yield "the first, with its gradient", measure.value_and_gradient, lambda: small
     batch = jax.tree.map(lambda leaf: np.stack([leaf] * 256), small)
     yield "the first, vmap over 256", jax.vmap(solve), lambda: batch

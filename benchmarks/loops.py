@@ -13,7 +13,7 @@ from . import peers
 from .measure import Comparison, Row, alternate, clock, row
 
 n, m, N, STEPS, BATCH = 8, 4, 40, 50, 64
-LIMIT = 3.0  # on the controls, where they are bounded
+LIMIT = 1.0  # on the controls, where they are bounded
 
 # From a problem and what the last step left, to the controls and what is left for the next.
 Controller = Callable[[clqr.Problem, Any], tuple[jax.Array, Any]]
@@ -71,10 +71,10 @@ def _compiled(controller: Controller, own_plants: bool, scheduled: bool) -> tupl
 def rows() -> Iterator[Row]:
     """Time and temporary memory, against a Riccati scan that has no check and no bounds."""
     workloads: list[tuple[str, Controller, tuple[bool, bool], tuple]] = [
-        ("one plant", _ours, (False, False), (1.5, 4)),
+        ("one plant", _ours, (False, False), (1.8, 4)),
         ("a plant each", _ours, (True, False), (1.0, 4)),
         ("a cost each step", _ours, (False, True), (0.7, 2)),
-        ("one plant, with bounds and warm starts", _bounded, (False, False), (None, None)),
+        ("one plant, with bounds and warm starts", _bounded, (False, False), (15, 4)),
     ]
     for name, controller, kind, targets in workloads:
         (ours, arguments), (plain, _) = (_compiled(own, *kind) for own in (controller, _plain))

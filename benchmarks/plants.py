@@ -1,6 +1,6 @@
-"""Nonlinear problems, written once for JAX and for CasADi's symbols.
+"""The benchmarks' own problems. The nonlinear ones are written once for JAX and for CasADi.
 
-A function takes the module that has `sin` and `cos`, and returns a list of scalars.
+Each of their functions takes the module that has `sin` and `cos`, and returns a list of scalars.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import clqr_jax as clqr
-from clqr_jax.examples import GRAVITY
+from clqr_jax.examples import GRAVITY, random_problem
 
 Scalars = Callable[[ModuleType, Any, Any, Any], list]  # of x, u and the parameter
 
@@ -139,3 +139,26 @@ def flight() -> clqr.NonlinearProblem:
         terminal_equality=None, x_bounds=None,
         g_bounds=clqr.Bounds(upper=0.0, linear_penalty=PENALTY),
     )  # fmt: skip
+
+
+def noisy_system(N: int, n: int = 8, measurements: int = 4) -> clqr.Problem:
+    """Return the measurements of a random stable system."""
+    normal = np.random.default_rng(0).standard_normal
+    kicks, errors = normal((n, n)) / n, normal((measurements,) * 2) / measurements
+    return clqr.Problem(
+        A=0.95 * np.linalg.qr(normal((n, n)))[0], B=np.zeros((n, 0)), x0=normal(n),
+        E=normal((measurements, n)), e=normal((N, measurements)), horizon=N,
+        softness=clqr.Softness(
+            initial=np.eye(n),
+            dynamics=kicks @ kicks.T + 0.01 * np.eye(n),
+            state=errors @ errors.T + 0.1 * np.eye(measurements),
+        ),
+    )  # fmt: skip
+
+
+def unreachable_state(horizon: int) -> clqr.Problem:
+    """Pin the end of a state that no control moves, which restricts the domain of every stage."""
+    problem, first = random_problem(horizon, 8, 4, 0, 2), np.eye(1, 8)
+    A, B, c = (np.array(field) for field in (problem.A, problem.B, problem.c))
+    A[:, 0], B[:, 0], c[:, 0] = first, 0, 0
+    return problem.replace(A=A, B=B, c=c, E_N=first, e_N=-problem.x0[:1])  # type: ignore[index]

@@ -14,8 +14,9 @@ from .measure import Comparison, Row, against_piqp, alternate, clock, label, row
 
 REFERENCE = (1024, 8, 4, 0, 2)
 BATCH, MEMBER = 256, (32, 8, 4, 2, 0)
+LOOP, SHORT = 100, (32, 8, 4, 0, 2)
 SINGLE = [
-    ((32, 8, 4, 0, 2), 2.5),
+    (SHORT, 2.5),
     ((256, 8, 4, 0, 2), 0.7),
     (REFERENCE, 0.5),
     ((16384, 8, 4, 0, 2), 0.6),
@@ -33,16 +34,28 @@ def single() -> Iterator[Row]:
         if jax.default_backend() != "cpu":
             methods |= {"sequential": None, "parallel": None}
         if sizes == REFERENCE:
-            methods["parallel"] = 3.0
+            methods["parallel"] = 1.5
         for method, limit in methods.items():
             name = label(sizes) + ("" if method == "auto" else f", {method}")
             yield against_piqp(name, solver(method), (problem,), [problem], limit)
 
 
+def in_a_loop() -> Iterator[Row]:
+    """Short horizons inside one compiled loop, which pays for the call to JAX only once."""
+    problems = [random_problem(*SHORT, seed=seed) for seed in range(LOOP)]
+    loop = jax.jit(lambda stack: jax.lax.map(solver(), stack))
+    name = f"a loop of {LOOP} solves of {label(SHORT)}"
+    yield against_piqp(name, loop, (_stacked(problems),), problems, None)
+
+
+def _stacked(problems: list[clqr.Problem]) -> clqr.Problem:
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *problems)
+
+
 def batched() -> Iterator[Row]:
     """`vmap` against a loop over PIQP."""
     problems = [random_problem(*MEMBER, seed=seed) for seed in range(BATCH)]
-    stack = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *problems)
+    stack = _stacked(problems)
     name = f"vmap over {BATCH} %s of {label(MEMBER)}"
     yield against_piqp(name % "problems", jax.jit(jax.vmap(solver())), (stack,), problems, 0.45)
     from_each = jax.jit(jax.vmap(lambda p, x0: solver()(p.replace(x0=x0)), (None, 0)))
@@ -87,5 +100,5 @@ def memory() -> Iterator[Row]:
 
 def rows() -> Iterator[Row]:
     """Measure every target."""
-    for group in single, batched, overheads, memory, compilation:
+    for group in single, in_a_loop, batched, overheads, memory, compilation:
         yield from group()
