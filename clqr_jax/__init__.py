@@ -13,6 +13,7 @@ from ._blocks.kkt_residual import BoundedKKTResidual, KKTResidual, kkt_residual
 from ._blocks.recover_multipliers import recover_multipliers
 from ._blocks.reduce import Reduction, reduce
 from ._checked.factorization import Factorization
+from ._explain.explain import Conflict, Explanation, explain
 from ._method.relation import AffineRelation
 from ._nonlinear.discretisation import _RungeKutta as _RungeKutta
 from ._nonlinear.discretisation import discretize
@@ -37,6 +38,8 @@ __all__ = [
     "AffineRelation",
     "BoundedKKTResidual",
     "Bounds",
+    "Conflict",
+    "Explanation",
     "Factorization",
     "FeasibleDomains",
     "KKTResidual",
@@ -54,6 +57,7 @@ __all__ = [
     "Uncertainty",
     "Unpadded",
     "discretize",
+    "explain",
     "factor",
     "feasible_domains",
     "kkt_residual",
@@ -70,6 +74,11 @@ _STORED = [*__all__, "_RungeKutta"]  # `discretize` returns a `_RungeKutta`.
 _pickles.use_public_paths(__name__, _STORED)
 _pickles.keep_old_paths(__name__, _STORED)
 _exports.register(__name__, __all__)
+
+from . import mpc  # noqa: E402  It imports the names above.
+
+_pickles.use_public_paths(mpc.__name__, mpc.__all__)
+_exports.register(mpc.__name__, ["Run"])
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.linalg
+import scipy.signal
 
 from . import Problem
 
@@ -98,3 +99,19 @@ def oscillating_masses(masses: int, horizon: int, *, seed: int = 0) -> Problem:
         A=A, B=B, Q=Q, R=R, Q_N=scipy.linalg.solve_discrete_are(A, B, Q, R), horizon=horizon,
         x0=np.random.default_rng(seed).uniform(-1, 1, n), u_bounds=(-0.5, 0.5), x_bounds=(-4, 4),
     )  # fmt: skip
+
+
+def four_tanks() -> scipy.signal.StateSpace:
+    """Johansson's quadruple-tank process, linearised at its minimum-phase operating point.
+
+    Two pumps fill four tanks, and the upper two drain into the lower two. The states are the
+    changes of the four levels in cm, the inputs those of the pumps' voltages, and the outputs the
+    two lower levels. Time is in seconds. The data are from K. H. Johansson, "The quadruple-tank
+    process", IEEE Transactions on Control Systems Technology 8(3), 2000.
+    """
+    areas, outlets = np.array([28, 32, 28, 32]), np.array([0.071, 0.057, 0.071, 0.057])
+    levels, pumps, to_lower = np.array([12.4, 12.7, 1.8, 1.4]), [3.33, 3.35], np.array([0.7, 0.6])
+    outflows = np.diag(outlets * np.sqrt(100 * GRAVITY / (2 * levels)))  # Torricelli's law
+    inflows = np.vstack([np.diag(to_lower), np.diag(1 - to_lower)[::-1]]) * pumps
+    A, B = (np.eye(4, k=2) - np.eye(4)) @ outflows / areas[:, None], inflows / areas[:, None]
+    return scipy.signal.StateSpace(A, B, np.eye(2, 4), np.zeros((2, 2)))

@@ -1,7 +1,8 @@
-"""Plots of a solution. Each function draws on `ax`, or on new axes, and returns the axes."""
+"""Plots of solutions and closed loops. Each is drawn on the given or new axes, and returns them."""
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
@@ -16,6 +17,7 @@ from . import (
     feasible_domains,
     kkt_residual,
 )
+from .mpc import Run
 
 try:
     import matplotlib.pyplot as plt
@@ -27,7 +29,7 @@ except ImportError as error:
         'clqr_jax.plot needs Matplotlib: install the "plot" extra, or run pip install matplotlib.'
     ) from error
 
-__all__ = ["controls", "feasible_dimension", "residuals", "states"]
+__all__ = ["closed_loop", "controls", "feasible_dimension", "residuals", "states"]
 
 
 def _axes(ax: Axes | None, label: str) -> Axes:
@@ -54,11 +56,11 @@ def _check_plottable(solution: Solution | Uncertainty) -> None:
         raise ValueError(f"solution has status {status}, so it holds no trajectory to plot.")
 
 
-def _shade(ax: Axes, stages: np.ndarray, **style: object) -> None:
+def _shade(ax: Axes, stages: np.ndarray, step: float = 1, **style: object) -> None:
     edges = np.flatnonzero(np.diff(stages, prepend=False, append=False)).reshape(-1, 2)
-    for index, (start, stop) in enumerate(edges):
+    for index, (start, stop) in enumerate((edges - 0.5) * step):
         options = {**style, "label": None} if index else style
-        ax.axvspan(start - 0.5, stop - 0.5, linewidth=0, zorder=0, **options)  # type: ignore[arg-type]
+        ax.axvspan(start, stop, linewidth=0, zorder=0, **options)  # type: ignore[arg-type]
 
 
 def _constrained(problem: Problem | NonlinearProblem, solution: Solution) -> np.ndarray:
@@ -81,16 +83,22 @@ def _constrained(problem: Problem | NonlinearProblem, solution: Solution) -> np.
     return flags
 
 
+def _draw_limit(ax: Axes, line: Line2D, limit: np.ndarray) -> None:
+    """Draw a limit of a line as dashes. Its last value holds to the line's end."""
+    times, values = map(np.asarray, line.get_data())
+    limit = np.pad(limit, (0, len(values) - len(limit)), "edge")
+    # A bound far beyond the trajectory would flatten the picture.
+    limit[np.abs(limit) > 10 * np.abs(values[np.isfinite(values)]).max(initial=0)] = np.nan
+    if not np.isnan(limit).all():
+        style = {"color": line.get_color(), "drawstyle": line.get_drawstyle()}
+        ax.plot(times, limit, "--", linewidth=0.8, **style)  # type: ignore[arg-type]
+
+
 def _draw_bounds(ax: Axes, line: Line2D, bounds: Bounds, forces: np.ndarray, j: int) -> None:
     """Draw the bounds of component j as dashes, and circle the stages where one is active."""
     values, colour = np.asarray(line.get_ydata()), line.get_color()
     for side in bounds.lower, bounds.upper:
-        limit = np.broadcast_to(side, forces.shape)[:, j]
-        limit = np.pad(limit, (0, len(values) - len(limit)), "edge")
-        # A bound far beyond the trajectory would flatten the picture.
-        limit[np.abs(limit) > 10 * np.abs(values).max()] = np.nan
-        if not np.isnan(limit).all():
-            ax.plot(limit, "--", color=colour, linewidth=0.8, drawstyle=line.get_drawstyle())
+        _draw_limit(ax, line, np.broadcast_to(side, forces.shape)[:, j])
     if len(active := np.flatnonzero(forces[:, j])):
         label = None if "at a bound" in ax.get_legend_handles_labels()[1] else "at a bound"
         ax.plot(active, values[active], "o", color=colour, markersize=4, mfc="white", label=label)
@@ -198,3 +206,56 @@ def residuals(
             shown = largest > 0
             ax.semilogy(stages[shown], largest[shown], ".", label=name.replace("y_", "y in "))
     return _legend(ax)
+
+
+def _signals(
+    ax: Axes, step: float, values: Array, letter: str, labels: Sequence[str] | None, **style: str
+) -> list[Line2D]:
+    columns = np.asarray(values).T
+    names = [f"${letter}_{{{j}}}$" for j in range(len(columns))] if labels is None else labels
+    if len(names) != len(columns):
+        raise ValueError(f"The labels for {letter} are {len(names)}, expected {len(columns)}.")
+    times = step * np.arange(len(values))
+    pairs = zip(columns, names, strict=True)
+    return [ax.plot(times, column, label=name, **style)[0] for column, name in pairs]  # type: ignore[arg-type]
+
+
+def closed_loop(
+    run: Run,
+    axes: Sequence[Axes] | None = None,
+    *,
+    labels: Sequence[str] | None = None,
+    control_labels: Sequence[str] | None = None,
+) -> Sequence[Axes]:
+    """Draw the states of a closed loop above its controls, with their bounds, on two axes.
+
+    Failed steps are shaded. A `Tracker`'s run shows its outputs and their reference instead of the
+    states, against time if `dt` is known.
+    """
+    if not isinstance(run, Run):
+        raise TypeError(f"run must come from clqr_jax.mpc.simulate, got {type(run).__name__}.")
+    if np.ndim(run.status) != 1 or len(run.status) == 0:
+        raise ValueError("run is empty, or a batch; take one member with jax.tree.map to plot it.")
+    if axes is None:
+        _, axes = plt.subplots(2, sharex=True, figsize=(7, 4), layout="constrained")
+    (top, bottom), step = axes, run.dt or 1  # type: ignore[misc]
+    if run.y is None or run.reference is None:
+        upper = _signals(top, step, run.x, "x", labels)
+        bounds = jax.tree.map(lambda part: np.vstack([part[:1], part]), run.x_bounds)
+    else:
+        upper, bounds = _signals(top, step, run.y, "y", labels), run.y_bounds
+        aims = np.vstack([run.reference[:1], run.reference[:-1]])
+        for j, line in enumerate(upper):
+            style = {"color": line.get_color(), "label": None if j else "reference"}
+            top.plot(line.get_xdata(), aims[:, j], ":", drawstyle="steps-post", **style)  # type: ignore[arg-type]
+    held = np.vstack([run.u, run.u[-1:]])
+    lower = _signals(bottom, step, held, "u", control_labels, drawstyle="steps-post")  # type: ignore[arg-type]
+    for ax, lines, own in (top, upper, bounds), (bottom, lower, run.u_bounds):
+        for side in () if own is None else (own.lower, own.upper):
+            for line, limit in zip(lines, np.asarray(side).T, strict=True):
+                _draw_limit(ax, line, limit)
+        _shade(ax, np.asarray(run.failed), step, color="tab:red", alpha=0.2, label="failed")
+        _legend(ax)
+    top.set(ylabel="state" if run.y is None else "output")
+    bottom.set(xlabel="step" if run.dt is None else "time", ylabel="control")
+    return top, bottom

@@ -11,8 +11,9 @@ from .._inequalities.qp import BoundRows
 from .._kkt.active_set import ACTIVE, INACTIVE, from_multipliers, terms_of
 from .._kkt.lagrangian import bound_table
 from .._problem.bounds import GROUPS
-from .._problem.fields import BOUND_AXES
+from .._problem.fields import BOUND_AXES, times_identity
 from .._problem.problem import Problem, is_not_padding, limits_of, table_layout
+from .._problem.softness import Softness
 from .._problem.solution import Multipliers
 
 
@@ -50,4 +51,16 @@ def pinned(problem: Problem, multipliers: Multipliers) -> Problem:
         added |= {"r": g[:, :m], "q": g[:, m:]}
         fields |= {name: stack(name, more) + more[:-1] for name, more in added.items()}
         fields |= {"Q_N": problem.Q_N + added["Q"][-1], "q_N": problem.q_N + added["q"][-1]}
-    return problem.replace(**fields, **dict.fromkeys((*GROUPS, *BOUND_AXES)))
+    softness = problem.softness and _with_exact_rows(problem, layout.width)
+    return problem.replace(**fields, softness=softness, **dict.fromkeys((*GROUPS, *BOUND_AXES)))
+
+
+def _with_exact_rows(problem: Problem, added: int) -> Softness:
+    """Return the softness after exact rows are appended to the mixed and the terminal rows."""
+    assert problem.softness is not None
+    matrices = problem.softness.given
+    for kind, rows in ("mixed", problem.C.shape[-2]), ("terminal", len(problem.E_N)):
+        if (S := matrices.get(kind)) is not None:
+            S = S if S.shape[-1:] == (rows,) else jnp.asarray(times_identity(S, rows))
+            matrices[kind] = jnp.pad(S, [(0, 0)] * (S.ndim - 2) + [(0, added)] * 2)
+    return Softness(**matrices)

@@ -19,6 +19,8 @@ _TRY_SQP = (
     "returns an approximate plan."
 )
 
+_EXPLAIN = "clqr_jax.explain(problem) lists the constraints that stand in the way."
+
 _LINEAR = {
     Status.NOT_FINITE: (
         "has data that are not finite (NaN or inf). Check the code that builds them; "
@@ -26,9 +28,8 @@ _LINEAR = {
         "penalty or a variance on the diagonal of a softness may be infinite."
     ),
     Status.INFEASIBLE: (
-        "is infeasible: no trajectory from x0 meets the constraints. Look for rows or "
-        "bounds that contradict each other or x0, make them soft, or lengthen the horizon; "
-        "clqr_jax.feasible_domains shows the states that the equalities allow."
+        f"is infeasible: no trajectory from x0 meets the constraints. {_EXPLAIN} Widen them, make "
+        "them soft, or lengthen the horizon."
     ),
     Status.NOT_CONVEX: (
         "is not convex: the cost has negative curvature along a feasible direction. "
@@ -59,7 +60,7 @@ _NONLINEAR = {
         "guess. Pass a guess inside the model's domain, and away from points such as the norm of "
         "a zero vector. The default guess is x0 at every stage, with zero controls."
     ),
-    Status.INFEASIBLE: "is infeasible: a lower bound is above its upper bound.",
+    Status.INFEASIBLE: f"is infeasible: a lower bound is above its upper bound. {_EXPLAIN}",
     Status.NOT_CONVEX: (
         "led to a stationary point that is no minimiser, from every start that was tried, or has "
         "a negative penalty. Check the signs in the cost, or pass another guess. " + _TRY_SQP
@@ -85,7 +86,7 @@ _NONLINEAR = {
         "is locally infeasible: the violation of its constraints is at a local minimum above "
         "zero. Another guess may lead to a feasible trajectory; guess a free final time too long "
         "rather than too short. If there is none, widen the bounds, make them soft, or lengthen "
-        "the horizon. With throw=False, keep_failed=True returns the point of least violation."
+        f"the horizon. {_EXPLAIN}"
     ),
 }
 _SQP = _NONLINEAR | {
@@ -100,7 +101,7 @@ _STATIONARY = {
     Status.NOT_FINITE: "has data that are NaN or inf. Check the code that builds them.",
     Status.INFEASIBLE: (
         "is infeasible: from no state can its rows be met for ever. Look for rows that contradict "
-        "each other or the dynamics."
+        f"each other or the dynamics. For a finite horizon from x0, {_EXPLAIN}"
     ),
     Status.NOT_CONVEX: (
         "is not convex: its stage cost is indefinite, and no stabilising solution with positive "
@@ -178,7 +179,7 @@ def error(status: Status, stage: int | None, dtype: DTypeLike, subject: Subject)
         message = (
             "INFEASIBLE: the problem is infeasible: x0 alone violates a row of G_x at stage 0, "
             "where no control can mend it. To exempt stage 0, give g_bounds as stacks of N whose "
-            "first entries are -inf and inf, or make the bounds soft."
+            f"first entries are -inf and inf, or make the bounds soft. {_EXPLAIN}"
         )
         return SolveError(message, status, 0)
     where = f" The failure was found at stage {stage}." if stage >= 0 else ""

@@ -23,8 +23,10 @@ from .._checked.linear_solve import solve_problem
 from .._kkt.assembly import of_one_dtype
 from .._kkt.lifting import Lifted, Lifting
 from .._kkt.method_choice import Method, for_equal_stages
-from .._nonlinear.nonlinear_problem import NonlinearProblem, split
-from .._problem.problem import Problem, refuse
+from .._kkt.unknowns import read_solution
+from .._nonlinear.nonlinear_problem import NonlinearProblem
+from .._policy.pinned import pinned
+from .._problem.problem import Problem, check_single, layout_of
 from .._problem.raising import raise_on_failure
 from .._problem.solution import Solution
 from .._problem.status import Status
@@ -72,31 +74,31 @@ def uncertainty(
     rank_tol: Tolerance | None = None,
     tol: Tolerance | None = None,
 ) -> Uncertainty:
-    """Solve a problem without bounds, and return its covariances and log-likelihood too.
+    """Solve a problem, and return its covariances and log-likelihood too.
 
     For a smoother these are the posterior covariances and log p(measurements). For a controller,
     the likelihood is the normalising constant of maximum-entropy imitation learning. All are
-    differentiable, and the options are those of `solve`. A nonlinear problem needs its solution as
-    `around`, and gets Laplace's approximation there.
+    differentiable, and the options are those of `solve`. A problem that is nonlinear or has bounds
+    needs its solution as `around`, and gets Laplace's approximation there, in which the active
+    bounds are exact rows.
     """
     warn_of_fast_math()
     check_choice("autodiff", autodiff, get_args(Autodiff))
-    _check_around(problem, around)
-    if isinstance(problem, NonlinearProblem):
-        refuse(split(problem)[0], "uncertainty", "bounds")
+    mode = None
+    if _needs_around(problem, around):
         # Solving again confirms that `around` is the mode, and attaches its derivatives.
-        around = solve(
+        mode = solve(
             problem, method, autodiff, throw, rank_tol=rank_tol, tol=tol, warm_start=around
         )
-        problem = problem.linearize(around.x, around.u, around.multipliers)
-    refuse(problem, "uncertainty", "bounds")
+        problem = _quadratic_model(problem, mode)
+    assert isinstance(problem, Problem)
     lifted = Lifted.of(of_one_dtype(problem))
     arguments = SolveArguments(method, rank_tol, tol, throw, autodiff)
     fixed, plans, options = arguments.prepare(lifted.problem, in_any_context=True)
     plans = for_equal_stages(plans) if lifted.has_equal_stages else plans
     solved = solve_problem(fixed, plans, options)
     solution = arguments.present(lifted, solved)
-    if throw:
+    if throw and mode is None:
         solution = raise_on_failure(solution, solution.status, solution.failed_stage)
 
     found = find_posterior(fixed, solved)
@@ -105,20 +107,36 @@ def uncertainty(
         parallel = (plans if isinstance(plans, Plan) else plans.accelerator).parallel
         fields = lifted.problem.replace(softness=None), lifted.problem.softness
         parts = differentiable_posterior(fields, found, parallel)
-    mode = solution if around is None else around  # A linearisation's objective lacks a constant.
+    mode = solution if mode is None else mode  # A quadratic model's objective lacks a constant.
     result = _lower(lifted.lifting, fixed, mode, found, parts, bool(throw))
     return raise_on_failure(result, result.status, np.int32(-1), "covariance") if throw else result
 
 
-def _check_around(problem: Problem | NonlinearProblem, around: Solution | None) -> None:
+def _needs_around(problem: Problem | NonlinearProblem, around: Solution | None) -> bool:
+    """Whether the density is Gaussian only near its mode. If so, `around` must be a solution."""
     if not isinstance(problem, NonlinearProblem):
+        check_single(problem)
         if around is not None:
-            raise ValueError("around applies only to a NonlinearProblem; leave it out.")
-    elif not isinstance(around, Solution):
+            read_solution(problem, around, "around")
+        if layout_of(problem) is None:
+            return False
+    if not isinstance(around, Solution):
         raise ValueError(
-            "uncertainty needs around=solution for a NonlinearProblem: the density is Gaussian "
-            "only near one."
+            "uncertainty needs around=solution for a problem with bounds or a NonlinearProblem: "
+            "the density is Gaussian only near one."
         )
+    if around._smoothed:
+        raise ValueError("around was solved with smoothing, so it has no active set.")
+    return True
+
+
+def _quadratic_model(problem: Problem | NonlinearProblem, mode: Solution) -> Problem:
+    """Return the problem without bounds that has the same minimiser and curvature."""
+    if isinstance(problem, NonlinearProblem):
+        problem = problem.linearize(mode.x, mode.u, mode.multipliers)
+    if layout_of(problem) is None:
+        return problem
+    return pinned(of_one_dtype(problem), lax.stop_gradient(mode.multipliers))
 
 
 def _covariances(scaled: Float[Array, "N size size"], logs: Int[Array, "N size"]) -> Array:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from tqdm import tqdm
 
 from .. import NonlinearProblem, Problem, Solution, solve, sqp
@@ -33,8 +33,8 @@ class FitResult(NamedTuple):
 def imitation_loss(
     model: Any,
     problem: Problem | NonlinearProblem,
-    x: Float[Array, "batch N+1 n"],
-    u: Float[Array, "batch N m"],
+    x: Float[Array, "batch *N+1 n"],
+    u: Float[Array, "batch *N m"],
     method: Method = "auto",
     smoothing: float = 0.0,
     iterations: int | None = None,
@@ -45,7 +45,11 @@ def imitation_loss(
     state. A demonstration that is not finite, or whose solve fails, is left out and counted as a
     failure. For a nonlinear problem the demonstration is also the initial guess, so it is compared
     with a nearby local minimiser, or with the plan of `sqp` if `iterations` is given.
+
+    Without the axis of stages, x and u are pairs of a state and an action. The error is then that
+    of the first control of the plan from that state. A nonlinear problem gets its default guess.
     """
+    _check_shapes(problem, x, u)
     return _loss(model, problem, x, u, _planner(method, smoothing, iterations), mesh=None)
 
 
@@ -57,25 +61,33 @@ def _planner(method: Method, smoothing: float, iterations: int | None) -> Planne
     return functools.partial(sqp, iterations=iterations, method=method, throw=False)
 
 
+def _is_finite(batch: Float[Array, "batch ..."]) -> Bool[Array, " batch"]:
+    return jnp.all(jnp.isfinite(batch), tuple(range(1, batch.ndim)))
+
+
 def _loss(
     model: Any,
     problem: Problem | NonlinearProblem,
-    x: Float[Array, "batch N+1 n"],
-    u: Float[Array, "batch N m"],
+    x: Float[Array, "batch *N+1 n"],
+    u: Float[Array, "batch *N m"],
     plan: Planner,
     mesh: Mesh | None,
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """`imitation_loss`. With a mesh, each device solves an equal share of the demonstrations."""
     # Another demonstration stands in for one that is not finite, so that the model sees no NaN.
-    finite = jnp.all(jnp.isfinite(x), (1, 2)) & jnp.all(jnp.isfinite(u), (1, 2))
+    finite = _is_finite(x) & _is_finite(u)
     stand_ins = [jnp.nan_to_num(shown[jnp.argmax(finite)]) for shown in (x, u)]
 
     def one(usable: Array, *shown: Array) -> tuple[Array, Array]:
         states, controls = (jnp.where(usable, *pair) for pair in zip(shown, stand_ins, strict=True))
-        own = model.apply(problem.replace(x0=states[0]))
-        guess = (states, controls) if isinstance(own, NonlinearProblem) else None
-        solution = plan(own, guess=guess)
-        error = jnp.mean((solution.x - states) ** 2) + jnp.mean((solution.u - controls) ** 2)
+        if states.ndim == 1:
+            solution = plan(model.apply(problem.replace(x0=states)))
+            error = jnp.mean((solution.u[0] - controls) ** 2)
+        else:
+            own = model.apply(problem.replace(x0=states[0]))
+            guess = (states, controls) if isinstance(own, NonlinearProblem) else None
+            solution = plan(own, guess=guess)
+            error = jnp.mean((solution.x - states) ** 2) + jnp.mean((solution.u - controls) ** 2)
         return jnp.where(usable & solution.usable, error, 0), usable & solution.usable
 
     each = jax.vmap(one)
@@ -108,8 +120,9 @@ def fit(
         model: A `QuadraticCost`, or any Equinox module whose `apply(problem)` returns a
             problem. It sees each demonstration's `x0`. Its floating-point arrays are trained.
         problem: The dynamics and constraints that all demonstrations share.
-        x: The demonstrated states, (demonstrations, N+1, n).
-        u: The demonstrated controls, (demonstrations, N, m).
+        x: The demonstrated states, (demonstrations, N+1, n); or single states, (pairs, n).
+        u: The demonstrated controls, (demonstrations, N, m); or the action taken in each of those
+            states, (pairs, m), which is compared with the first control of a plan.
         optimizer: Any Optax optimiser, `lbfgs`, `lookahead` and `contrib.sophia` included.
         steps: The number of updates.
         batch_size: The demonstrations in each update; all of them by default.
@@ -156,7 +169,7 @@ def fit(
         with_slopes = jax.value_and_grad(loss, (0, 1), has_aux=True)
         (value, failures), (gradient, on_x) = with_slopes(_part(parameters, "fast"), batch[0])
         # One failed gradient makes the sum NaN. The gradient in each x0 shows which solve failed.
-        spoilt = ~jnp.all(jnp.isfinite(on_x[:, 0]), axis=1)
+        spoilt = ~_is_finite(on_x)
         extras = {"value": value, "grad": gradient, "value_fn": loss_for_line_search}
         extras["obj_fn"] = lambda candidate: loss(candidate, batch[0])[0]
         with jax.numpy_dtype_promotion("standard"):  # which Optax relies on
@@ -212,21 +225,27 @@ def _part(parameters: Any, which: str) -> Any:
     return getattr(parameters, which) if is_pair else parameters
 
 
-def _read_demonstrations(
-    problem: Problem | NonlinearProblem, x: ArrayLike, u: ArrayLike
-) -> list[np.ndarray]:
+def _check_shapes(problem: Problem | NonlinearProblem, x: Any, u: Any) -> None:
     N, (n, m) = problem.horizon, sizes_of(problem)
     if N == 0 or m == 0:
         raise ValueError("problem has no stages or no controls, so its cost has no effect.")
+    for name, array, plan in ("x", x, (N + 1, n)), ("u", u, (N, m)):
+        if np.shape(array) != (*np.shape(x)[:1], *(plan[1:] if np.ndim(x) == 2 else plan)):
+            raise ValueError(
+                f"{name} has shape {np.shape(array)}, expected {plan} for each demonstration, or "
+                f"{plan[1:]} for each pair of a state and an action, along a leading axis that x "
+                "and u share."
+            )
+
+
+def _read_demonstrations(
+    problem: Problem | NonlinearProblem, x: ArrayLike, u: ArrayLike
+) -> list[np.ndarray]:
     arrays = {"x": np.asarray(x), "u": np.asarray(u)}
-    for (name, array), shape in zip(arrays.items(), ((N + 1, n), (N, m)), strict=True):
+    for name, array in arrays.items():
         if np.iscomplexobj(array):
             raise TypeError(f"{name} is complex; only real data are supported.")
-        if array.shape[1:] != shape or len(array) != len(arrays["x"]):
-            raise ValueError(
-                f"{name} has shape {array.shape}, expected {shape} for each demonstration along "
-                "a leading axis that x and u share."
-            )
+    _check_shapes(problem, *arrays.values())
     dtype = problem.dtype if isinstance(problem, NonlinearProblem) else problem.A.dtype
     return [array.astype(dtype) for array in arrays.values()]
 

@@ -1,0 +1,1 @@
+"""The public function `explain`: which constraints make a problem infeasible."""
