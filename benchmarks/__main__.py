@@ -13,6 +13,7 @@ from . import (
     answers,
     bounds,
     branches,
+    controllers,
     estimation,
     horizons,
     loops,
@@ -31,6 +32,7 @@ TABLES = {
     "stationary": stationary.rows,
     "nonlinear": nonlinear.rows,
     "real_time": real_time.rows,
+    "controllers": controllers.rows,
     "paper": horizons.paper_table,
     "growth": horizons.growth,
 }

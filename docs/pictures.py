@@ -61,11 +61,11 @@ def tutorial(page: SimpleNamespace) -> Pictures:
     page.figure.set_size_inches(7, 4)
     yield "tutorial_plan", page.figure
 
-    time = STEP * np.arange(len(page.states))
+    time = STEP * np.arange(len(page.run.u))
     figure, (top, bottom) = panels(2)
-    top.plot(time, page.states, label=CART)
+    top.plot(time, page.run.x[:-1], label=CART)
     top.set(ylabel="state")
-    bottom.step(time, page.forces, where="post", label="force")
+    bottom.step(time, page.run.u, where="post", label="force")
     bottom.step(time, page.pushes, where="post", color="tab:red", label="push")
     bottom.set(xlabel="time (s)", ylabel="force (N)")
     legend(top)
@@ -73,9 +73,9 @@ def tutorial(page: SimpleNamespace) -> Pictures:
     yield "tutorial_loop", figure
 
     figure, (ax,) = panels(1)
-    ax.plot(time, page.expert_states[:, 0], color="0.8", linewidth=6, label="expert")
-    ax.plot(time, page.states[:, 0], "--", color="tab:orange", label="initial cost")
-    ax.plot(time, page.learned_states[:, 0], color="tab:blue", label="learned cost")
+    ax.plot(time, page.expert_run.x[:-1, 0], color="0.8", linewidth=6, label="expert")
+    ax.plot(time, page.run.x[:-1, 0], "--", color="tab:orange", label="initial cost")
+    ax.plot(time, page.learned_run.x[:-1, 0], color="tab:blue", label="learned cost")
     ax.set(xlabel="time (s)", ylabel="position (m)")
     legend(ax)
     yield "tutorial_learned", figure
@@ -91,13 +91,8 @@ def bounds(page: SimpleNamespace) -> Pictures:
     yield "bounds", trajectory(page.problem, page.solution, CART, "force")
 
 
-def recipes(page: SimpleNamespace) -> Pictures:
-    figure, (ax,) = panels(1)
-    ax.stairs(page.ramped_force, baseline=None, linewidth=1.5, label="rate limit")
-    ax.stairs(page.blocked_force, baseline=None, linewidth=1.5, label="with move blocking")
-    ax.set(xlabel="stage", ylabel="force (N)")
-    legend(ax)
-    yield "recipes", figure
+def controllers(page: SimpleNamespace) -> Pictures:
+    yield "four_tanks", plt.gcf()
 
 
 def nonlinear(page: SimpleNamespace) -> Pictures:
@@ -122,7 +117,7 @@ def learning(page: SimpleNamespace) -> Pictures:
 
 PAGES: dict[str, Callable[[SimpleNamespace], Pictures]] = {
     draw.__name__: draw
-    for draw in (tutorial, linear, bounds, recipes, nonlinear, estimation, learning)
+    for draw in (tutorial, linear, bounds, controllers, nonlinear, estimation, learning)
 }
 
 

@@ -76,3 +76,19 @@ def test_bands_are_two_standard_deviations():
     )
     ax = clqr.plot.states(walk, clqr.uncertainty(walk))
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(2 * 4**0.5)
+
+
+@pytest.mark.quick
+def test_a_closed_loop_with_its_bounds_and_failures():
+    x, u, status = np.arange(10.0).reshape(5, 2), np.ones((4, 1)), np.array([0, 2, 2, 10])
+    limits = clqr.Bounds(np.full((4, 1), -np.inf), np.array([[1.0], [2], [3], [4]]))
+    top, bottom = plot.closed_loop(clqr.mpc.Run(x, u, status, u_bounds=limits))
+    np.testing.assert_array_equal([line.get_ydata() for line in top.lines], x.T)
+    assert [line.get_ydata().tolist() for line in bottom.lines] == [[1] * 5, [1, 2, 3, 4, 4]]
+    assert [(patch.get_x(), patch.get_width()) for patch in top.patches] == [(0.5, 2)]
+
+    run = clqr.mpc.Run(x, u, status, y=x[:4, :1], reference=3 * u, dt=0.5)
+    output, reference = plot.closed_loop(run, labels=["level"])[0].lines
+    assert (output.get_label(), output.get_xdata().tolist()) == ("level", [0, 0.5, 1, 1.5])
+    assert reference.get_ydata().tolist() == [3] * 4
+    plt.close("all")

@@ -33,7 +33,7 @@ class FitResult(NamedTuple):
 def imitation_loss(
     model: Any,
     problem: Problem | NonlinearProblem,
-    x: Float[Array, "batch *N+1 n"],
+    x: Float[Array, "batch *stages n"],
     u: Float[Array, "batch *N m"],
     method: Method = "auto",
     smoothing: float = 0.0,
@@ -68,7 +68,7 @@ def _is_finite(batch: Float[Array, "batch ..."]) -> Bool[Array, " batch"]:
 def _loss(
     model: Any,
     problem: Problem | NonlinearProblem,
-    x: Float[Array, "batch *N+1 n"],
+    x: Float[Array, "batch *stages n"],
     u: Float[Array, "batch *N m"],
     plan: Planner,
     mesh: Mesh | None,

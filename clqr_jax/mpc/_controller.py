@@ -113,6 +113,11 @@ class Controller(eqx.Module):
             raise ValueError("x0 cannot be replaced: it is the measured state x.")
         x = read_vector("x", x, self.dtype, state.plan.x.shape[-1])
         problem = self.problem.replace(**fields) if fields else self.problem
+        if fields and _outline(problem) != _outline(self.problem):
+            raise ValueError(
+                "A step cannot change the horizon, or add or remove a kind of bound. To switch a "
+                "bound on and off, give it to the controller's problem, and make it infinite."
+            )
         # A nonlinear model is not compiled here, so that a step sees any change in its functions.
         advance = _compiled_advance if isinstance(problem, Problem) else _advance
         cache = state._factorization if _FACTORED.isdisjoint(fields) else None
@@ -138,6 +143,11 @@ class Controller(eqx.Module):
         return sqp(problem, self.iterations, **self._options, **start)  # type: ignore[arg-type]
 
 
+def _outline(problem: AnyProblem) -> tuple:
+    kinds = "u_bounds", "x_bounds", "g_bounds", "g_N_bounds"
+    return problem.horizon, [getattr(problem, kind) is None for kind in kinds]
+
+
 def _select(condition: Bool[Array, ""], chosen: Solution, other: Solution) -> Solution:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
@@ -152,10 +162,7 @@ def _advance(controller: Controller, state: ControllerState, x: Array) -> tuple[
         guess = jnp.where(state._has_states, last.x, x[None]), last.u
         new = controller._plan(problem, warm_start=last, guess=guess)
     if jax.tree.structure(new) != jax.tree.structure(last):
-        raise ValueError(
-            "A step cannot add or remove a kind of bound, and state must be this controller's own. "
-            "To switch a bound on and off, give it to the problem, and make it infinite."
-        )
+        raise ValueError("state is from a controller with another kind of problem or solver.")
     plan = _select(new.usable, new, last)
     return within(problem.u_bounds, plan.u[0]), {
         "plan": plan,

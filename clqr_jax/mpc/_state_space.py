@@ -124,13 +124,14 @@ def _read_bounds(name: str, value: Any, size: int, dtype: np.dtype) -> Bounds | 
 
 
 def _softened(bounds: Bounds, weights: Float[Array, " p"]) -> Bounds:
-    """Give bounds on outputs a penalty far above the tracking cost, in the outputs' own units."""
-    own = at_stage(bounds, 0, weights)
-    sides = jnp.abs(jnp.stack([own.lower, own.upper]))
-    size = jnp.max(jnp.where(sides < 1 / jnp.finfo(sides.dtype).eps, sides, 0), 0)
-    weights = jnp.where(weights > 0, weights, jnp.where(jnp.any(weights > 0), jnp.max(weights), 1))
-    penalty = _PENALTY * weights
-    return Bounds(own.lower, own.upper, penalty * jnp.where(size > 0, size, 1), penalty)
+    """Give bounds on outputs a quadratic penalty far above the outputs' weights.
+
+    A linear one would hold an output exactly on its bound. The active constraints are then often
+    dependent, and in float32 many steps end as `INACCURATE`.
+    """
+    fallback = jnp.where(jnp.any(weights > 0), jnp.max(weights), 1)
+    penalty = _PENALTY * jnp.where(weights > 0, weights, fallback)
+    return Bounds(bounds.lower, bounds.upper, quadratic_penalty=penalty)
 
 
 def _bounds_on_z(model: StateSpace, on_y: Bounds | None, on_u: Bounds | None) -> dict[str, Any]:

@@ -117,7 +117,8 @@ def test_every_amount_is_needed_and_all_together_suffice(plant, expected, seed):
     assert np.abs(residual.stationarity_u).max() < 1e-6
     misses = np.zeros(2)
     for c in found.conflicts:
-        misses[c.row] += (c.field == "E_N") * c.amount if c.row < 2 else 0
+        if c.field == "E_N":
+            misses[c.row] = c.amount
     assert np.all(np.abs(residual.terminal) <= 1.01 * misses + 1e-9)
 
 
@@ -183,7 +184,7 @@ def test_only_the_exact_part_of_soft_rows_can_conflict():
 
 
 def test_a_nonlinear_problem():
-    """With |u| ≤ 1, five steps of sin(u) reach 5 sin(1) at most. A wall at stage 1 is missed too."""
+    """With |u| ≤ 1, each step of sin(u) falls short of a mark at stage 1, and of the target."""
     reach = clqr.NonlinearProblem(
         dynamics=lambda x, u, i, _: x + jnp.sin(u), cost=lambda x, u, i, _: u @ u,
         terminal_equality=lambda x, _: 1000 * (x - 6),
@@ -209,3 +210,12 @@ def test_what_it_cannot_explain():
         clqr.explain(problem(f).replace(u_bounds=(2, 1)))
     with pytest.raises(clqr.SolveError, match="NOT_FINITE"):
         clqr.explain(problem(f | {"x0": np.full(n, np.nan)}))
+
+
+@pytest.mark.quick
+def test_a_table_of_many_conflicts_is_cut_short():
+    found = clqr.explain(clqr.Problem(**CART))
+    assert str(found) == "No constraints conflict: the problem is feasible."
+    many = [clqr.Conflict("x_bounds", stage, 1, "upper", 0.5) for stage in range(23)]
+    lines = str(clqr.Explanation(many, found.solution)).splitlines()
+    assert lines[-2:] == ["x_bounds     19    1  upper  0.5", "and 3 smaller ones"]

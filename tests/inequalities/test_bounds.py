@@ -305,7 +305,38 @@ def test_policy_around_a_solution():
     assert clqr.policy(problem(f), around=failed, throw=False).status == Status.ITERATION_LIMIT
 
 
-@pytest.mark.parametrize("function", [clqr.factor, clqr.reduce, clqr.feasible_domains])
+def with_early_bounds(f, last):
+    """Keep the bounds of the stages up to `last`, so that later ones reuse their factors."""
+    f = f | {"g_N.lower": np.array([-np.inf]), "g_N.upper": np.array([np.inf])}
+    for group in "uxg":
+        for side, free in ("lower", -np.inf), ("upper", np.inf):
+            limit = f[f"{group}.{side}"]
+            f[f"{group}.{side}"] = np.where(np.arange(len(limit))[:, None] <= last, limit, free)
+    return f
+
+
+@pytest.mark.parametrize("last", [-1, 0, 4, N - 2])
+def test_bounds_that_end_before_the_horizon(last):
+    f = with_early_bounds(around_a_feasible_trajectory(), last)
+    s = solve(f)
+    assert (s.status, np.any(bounded.forces(s))) == (Status.SOLVED, last >= 0)
+    assert_close([s.x, s.u, s.objective], bounded.solve(f), 1e-7)
+    # Factors that were slightly wrong would need refinement, which this leaves no room for.
+    assert s.residual < 1e-13
+
+
+def test_a_factorization_with_bounds():
+    f = around_a_feasible_trajectory()
+    stored = clqr.factor(problem(f))
+    for other in f, with_early_bounds(f, 4) | {"q": 2 * f["q"]}, f | {"R": 3 * f["R"]}:
+        s = solve(other, factorization=stored)
+        assert_close([s.x, s.u, s.objective], bounded.solve(other), 1e-7)
+    assert solve(f | {"R": -9 * f["R"]}, factorization=stored).status == Status.NOT_CONVEX
+    with pytest.raises(ValueError, match="another problem"):
+        solve(f, factorization=clqr.factor(clqr.Problem(**bounded.equalities())))
+
+
+@pytest.mark.parametrize("function", [clqr.reduce, clqr.feasible_domains])
 def test_building_blocks_refuse_bounds(function):
     with pytest.raises(ValueError, match=f"{function.__name__} cannot honour u_bounds"):
         function(problem(around_a_feasible_trajectory()))

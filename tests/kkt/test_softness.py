@@ -198,3 +198,25 @@ def test_a_tracker_with_a_short_step_and_a_free_start_in_float32():
     rows = np.vstack([*(E @ x / deviations[:, None] for x in states[:-1]), np.eye(3 * N + 3)[3:]])
     best = np.linalg.lstsq(rows, np.append(y / deviations, np.zeros(3 * N)), rcond=None)[0]
     np.testing.assert_allclose(found.x, np.array(states) @ best, atol=2e-3)
+
+
+@pytest.mark.parametrize("start", ["soft", "free"])
+def test_a_long_smoother_stores_equal_stages_once(start):
+    """The same matrices as stacks take the general path. The units differ widely."""
+    normal, units = np.random.default_rng(0).standard_normal, np.array([1e4, 1e-3])
+    A, E = units[:, None] * np.array([[0.9, 0.2], [-0.1, 1]]) / units, np.eye(1, 2) / units
+    softness = clqr.Softness(
+        initial=np.diag([1e6, np.inf]) if start == "soft" else None,
+        dynamics=np.outer(units, units), state=0.1, terminal=0.01,
+    )  # fmt: skip
+    smoother = clqr.Problem(
+        A=A, B=np.zeros((2, 0)), E=E, e=normal((100, 1)), E_N=np.eye(2) / units, e_N=[1, 2],
+        x0=units if start == "soft" else None, horizon=100, softness=softness,
+    )  # fmt: skip
+    stacked = smoother.replace(A=np.broadcast_to(A, (100, 2, 2)))
+    solve = jax.jit(lambda problem: clqr.solve(problem, rescue=False))
+    found, expected = solve(smoother), solve(stacked)
+    assert_close(
+        [found.x / units[None], found.objective], [expected.x / units[None], expected.objective]
+    )
+    assert clqr.kkt_residual(stacked, found.x, found.u, found.multipliers).max() < 1e-8

@@ -10,7 +10,7 @@ import reference
 from problems import assert_close, make, problem
 
 from clqr_jax import Problem
-from clqr_jax.learning import QuadraticCost, fit
+from clqr_jax.learning import QuadraticCost, fit, imitation_loss
 
 SYSTEM = make(horizon=6, sizes=(3, 2, 0, 0, 1), terminal=1)
 SYSTEM |= {name: 0 * SYSTEM[name] for name in ("q", "r", "Q_N", "q_N")}
@@ -162,3 +162,20 @@ def test_fit_checks_its_arguments():
         fit(cost, problem(SYSTEM), x[:, 1:], u, optax.sgd(1))
     with pytest.raises(ValueError, match="batch_size"):
         fit(cost, problem(SYSTEM), x, u, optax.sgd(1), batch_size=5)
+
+
+def test_pairs_of_a_state_and_an_action():
+    """The actions of an expert are the first controls of its plans. One record is corrupt."""
+    Q, R = np.diag([2.0, 0.5, 1.0]), np.diag([0.3, 1.5])
+    actions = demonstrate(Q, np.zeros((3, 2)), R, STARTS)[1][:, 0]
+    initial = QuadraticCost.identity(3, 2, diagonal=True)
+    own = demonstrate(np.eye(3), np.zeros((3, 2)), np.eye(2), STARTS)[1][:, 0]
+    loss, failures = imitation_loss(initial, problem(SYSTEM), STARTS, actions)
+    assert (loss, failures) == (pytest.approx(np.mean((own - actions) ** 2)), 0)
+
+    actions[3] = np.nan
+    with pytest.warns(UserWarning, match="60 of 720"):
+        found = fit(initial, problem(SYSTEM), STARTS, actions, optax.lbfgs(), steps=60).model
+    assert_close([found.Q / found.Q[2, 2], found.R / found.Q[2, 2]], [Q, R], 1e-3)
+    with pytest.raises(ValueError, match=r"u has shape \(12, 1, 2\)"):
+        imitation_loss(initial, problem(SYSTEM), STARTS, actions[:, None])

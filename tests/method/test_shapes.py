@@ -42,6 +42,20 @@ def test_domains_that_reach_across_blocks():
     eliminate_and_substitute(f, "parallel")
 
 
+@pytest.mark.parametrize("reach", [1, 7, 8, 9, 10, 40])
+def test_domains_that_settle_after_any_number_of_sweeps(reach):
+    """A terminal row reaches back to the only stage at which a control moves its state."""
+
+    def isolate(f):
+        f["A"][:, 0], f["B"][:, 0], f["E_N"][0] = np.eye(3)[0], 0, np.eye(3)[0]
+        f["B"][-reach, 0] = 1
+
+    f = make(terminal=1, horizon=65, sizes=(3, 2, 0, 0, 3), edit=isolate)
+    eliminate_and_substitute(f, "parallel")
+    dimensions = clqr.feasible_domains(problem(f), "parallel").dimension
+    assert dimensions.tolist() == [3] * (66 - reach) + [2] * reach
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_shortcut_when_no_state_is_restricted(method):
     eliminate_and_substitute(make(mixed=1, horizon=4, sizes=(2, 2, 1, 0, 0)), method)

@@ -22,7 +22,7 @@ def cart(weight=1.0, gain=1.0, **fields):
     return clqr.Problem(A=A, B=gain * B, x0=START, horizon=N, **given)
 
 
-def first_force(x, weight, gain, limit=1.0):
+def forces(x, weight, gain, limit=1.0):
     """The condensed problem, by SciPy's bounded least squares."""
     powers = [np.linalg.matrix_power(A, i) for i in range(N + 1)]
     effects = np.block(
@@ -31,7 +31,11 @@ def first_force(x, weight, gain, limit=1.0):
     roots = np.sqrt(np.repeat([weight] * (N - 1) + [5], 2))
     matrix = np.vstack([roots[:, None] * effects, 0.1**0.5 * np.eye(N)])
     target = np.append(-roots * (np.vstack(powers[1:]) @ x), np.zeros(N))
-    return scipy.optimize.lsq_linear(matrix, target, (-limit, limit), "bvls", tol=1e-14).x[:1]
+    return scipy.optimize.lsq_linear(matrix, target, (-limit, limit), "bvls", tol=1e-14).x
+
+
+def first_force(*given):
+    return forces(*given)[:1]
 
 
 def by_hand(weight, gain, true_gain):
@@ -94,6 +98,7 @@ def test_a_failed_step_keeps_within_its_own_bounds():
 
 def test_a_schedule_replaces_fields_for_one_step():
     def schedule(t, x):
+        t = t.astype(float)
         limit = 0.5 + 0.1 * t
         return {"u_bounds": (-limit, limit), "Q": (1.0 + t) * jnp.eye(2)}
 
@@ -152,7 +157,9 @@ def test_a_nonlinear_problem(iterations):
     )(START)
     assert_array_equal(run.failed, np.arange(9) == 3)
     assert run.status[0] == (Status.APPROXIMATE if iterations else Status.SOLVED)
-    assert_allclose(run.u, [first_force(x, 1, 1.5) for x in run.x[:-1]], atol=1e-6)
+    expected = [first_force(x, 1, 1.5) for x in run.x[:-1]]
+    expected[3] = forces(run.x[2], 1, 1.5)[1:2]
+    assert_allclose(run.u, expected, atol=1e-6)
 
 
 @pytest.mark.quick
@@ -167,8 +174,8 @@ def test_bad_input():
         (lambda: controller.step(state, np.ones(3)), ValueError, r"x has shape \(3,\)"),
         (lambda: controller.step(START, state), TypeError, "state must come from"),
         (lambda: controller.step(state, START, weight=1), TypeError, "no field 'weight'"),
-        (lambda: controller.step(state, START, u_bounds=(0, 1)), ValueError, "kind of bound"),
-        (lambda: controller.step(state, START, horizon=3), ValueError, "sizes"),
+        (lambda: controller.step(state, START, u_bounds=(0, 1)), ValueError, "cannot change"),
+        (lambda: controller.step(state, START, horizon=3), ValueError, "cannot change"),
         (lambda: mpc.simulate(controller, None, np.ones(3), 2), ValueError, "x0 has shape"),
         (lambda: mpc.simulate(controller, None, START, 2.5), ValueError, "steps"),
         (lambda: mpc.simulate(controller, lambda x, u, t: u, START, 1), ValueError, "plant's"),

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.optimize
 import scipy.signal
 from numpy.testing import assert_allclose
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import spsolve
 
 import clqr_jax as clqr
 from clqr_jax import Status, mpc
@@ -30,7 +31,7 @@ def sampled(system):
     return control.ssdata(control.c2d(system, DT))
 
 
-def closed_loop(tracker, system, reference, steps=250, gain=1.0, push=0.0, bias=0.0):
+def closed_loop(tracker, system, reference, steps=350, gain=1.0, push=0.0, bias=0.0):
     """Run by hand, on a plant with a wrong gain, a disturbed input and a biased sensor."""
     (A, B, C, D), state = sampled(system), tracker.init()
     x, u, log = np.zeros(len(A)), np.zeros(B.shape[1]), []
@@ -93,7 +94,7 @@ def test_a_short_horizon_acts_like_a_long_preview(name):
     )
     slope = 2 * outputs.T @ np.pad(ramp, (0, steps - 8), "edge")
     kkt = np.block([[H, dynamics.T], [dynamics, np.zeros((2 * steps, 2 * steps))]])
-    expected = np.linalg.solve(kkt, np.append(slope, np.zeros(2 * steps)))[2 * steps :]
+    expected = spsolve(csr_array(kkt), np.append(slope, np.zeros(2 * steps)))[2 * steps :]
     assert_allclose(u[:, 0], expected[:12], atol=1e-8)
 
 
@@ -123,8 +124,9 @@ def test_limits_on_rates_and_outputs():
     y, u = closed_loop(tracker, system, 1.0)
     changes = np.diff(u, axis=0, prepend=0)
     assert np.abs(changes).max() == pytest.approx(0.05, abs=1e-12)
-    assert max(y.max(), (y + system.D[0, 0] * changes).max()) < 0.8 + 1e-9
-    assert_allclose(y[-1], 0.8, atol=1e-7)
+    assert max(y.max(), (y + system.D[0, 0] * changes).max()) < 0.801
+    # At rest, the two penalties of 1000 each balance the pull of the reference.
+    assert_allclose(y[-1], (1 + 2000 * 0.8) / 2001, atol=2e-5)
 
     # A tuple is soft, and a `Bounds` without a penalty is hard.
     beyond = tracker.step(tracker.init(), 2.0, 1.0)
@@ -189,7 +191,7 @@ def test_the_gradient_reaches_the_weights_the_filter_and_the_model():
 
 def test_four_tanks_have_johanssons_time_constants_and_gains():
     tanks = four_tanks()
-    assert_allclose(-1 / np.diag(tanks.A), [62, 90, 23, 30], atol=0.8)
+    assert_allclose(-1 / np.diag(tanks.A), [62, 90, 23, 30], atol=1)  # He gives whole seconds.
     gains = -tanks.C @ np.linalg.solve(tanks.A, tanks.B) / 2  # His sensors give 0.5 V/cm.
     assert_allclose(gains, [[2.6, 1.5], [1.4, 2.8]], atol=0.05)
 

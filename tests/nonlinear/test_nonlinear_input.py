@@ -207,3 +207,16 @@ def test_the_likelihood_has_its_constant():
     assert not found.u_covariance.any()
     with pytest.raises(ValueError, match="uncertainty needs around"):
         clqr.uncertainty(problem)
+
+
+@pytest.mark.parametrize("n", [2, 12])
+def test_runge_kutta_is_of_fourth_order_for_small_and_large_states(n):
+    A, x = np.random.default_rng(0).standard_normal((n, n)), jnp.arange(n, dtype=float)
+    step = clqr.discretize(lambda x, u, i, args: A @ x, dt=0.1)
+    series = sum(np.linalg.matrix_power(A / 10, k) / [1, 1, 2, 6, 24][k] for k in range(5))
+    assert_close([step(x, None, 0, None), jax.jacrev(step)(x, None, 0, None)], [series @ x, series])
+    with pytest.raises(IndexError, match=f"entry {n} of x"):
+        clqr.NonlinearProblem(
+            dynamics=clqr.discretize(lambda x, u, i, args: x * x[n], dt=0.1),
+            cost=lambda x, u, i, args: u @ u, x0=x, horizon=2, control_size=1,
+        ).linearize(np.zeros((3, n)), np.zeros((2, 1)))  # fmt: skip

@@ -6,6 +6,7 @@ import numpy as np
 import problems
 import pytest
 import reference
+import scipy.integrate
 import scipy.linalg
 import scipy.stats
 from problems import METHODS, assert_close, make, regular
@@ -226,6 +227,62 @@ def test_failures_leave_zeros_and_spoil_no_other_member():
         clqr.uncertainty(problems.problem(members[-1]))
 
 
-def test_bounds_are_refused():
-    with pytest.raises(ValueError, match="uncertainty cannot honour u_bounds"):
+def test_bounds_need_a_solution():
+    with pytest.raises(ValueError, match="uncertainty needs around"):
         clqr.uncertainty(problems.problem(make()).replace(u_bounds=(-1, 1)))
+
+
+@pytest.mark.parametrize("bound", [-0.5, 0.0])
+def test_bounds_count_as_exact_rows_or_as_their_penalties(bound):
+    """x₁ = u₀ + w with unit costs and noise. u₀ is held at its bound, and x₁ pays beyond 0.1."""
+
+    def found(bound):
+        problem = clqr.Problem(
+            A=0, B=1, R=1, r=[-3], Q_N=1, q_N=[-2], x0=0, horizon=1, u_bounds=(None, bound),
+            x_bounds=clqr.Bounds(upper=0.1, linear_penalty=0.2, quadratic_penalty=3),
+            softness=clqr.Softness(dynamics=1),
+        )  # fmt: skip
+        return clqr.uncertainty(problem, around=clqr.solve(problem))
+
+    def log_integral(u):
+        def density(x):
+            cost = u**2 / 2 - 3 * u + x**2 / 2 - 2 * x + 0.2 * (x - 0.1) + 1.5 * (x - 0.1) ** 2
+            return np.exp(-cost) * scipy.stats.norm.pdf(x - u)
+
+        return np.log(scipy.integrate.quad(density, -9, 9, epsabs=0, epsrel=1e-13)[0])
+
+    at = found(bound)
+    assert_close([at.x_covariance[1], at.log_likelihood], [np.eye(1) / 5, log_integral(bound)])
+    assert at.u_covariance[0] == 0
+    slope = (log_integral(bound + 1e-4) - log_integral(bound - 1e-4)) / 2e-4
+    assert_close(jax.grad(lambda b: found(b).log_likelihood)(bound), slope, 1e-7)
+
+
+def test_nonlinear_error_bars_match_repeated_simulation():
+    """A pendulum with process noise is measured 20 times. 400 such runs are smoothed."""
+    runs, horizon, kick, error = 400, 20, 0.02, 0.03
+
+    def swing(x, u, i, y):
+        speed = x[1] - 0.4 * jnp.sin(x[0]) + u[0]
+        return jnp.array([x[0] + 0.2 * speed, speed])
+
+    def cost(x, u, i, y):
+        logpdf = jax.scipy.stats.norm.logpdf
+        return -logpdf(y[i], jnp.sin(x[0]), error) - logpdf(u[0], 0, kick)
+
+    def smooth(y):
+        problem = clqr.NonlinearProblem(
+            dynamics=swing, cost=cost, x0=[1.0, 0], horizon=horizon, control_size=1, args=y
+        )
+        return clqr.uncertainty(problem, around=clqr.solve(problem))
+
+    normal, x = np.random.default_rng(0).standard_normal, [np.tile([1.0, 0], (runs, 1))]
+    for _ in range(horizon):
+        x.append(jax.vmap(swing, (0, 0, None, None))(x[-1], kick * normal((runs, 1)), 0, None))
+    x = np.stack(x, 1)
+    found = jax.jit(jax.vmap(smooth))(np.sin(x[:, :-1, 0]) + error * normal((runs, horizon)))
+    deviations = np.sqrt(np.diagonal(found.x_covariance, axis1=2, axis2=3))[:, 1:]
+    scores = (found.solution.x - x)[:, 1:] / deviations
+    # The standard deviation of 400 normal scores is itself uncertain by 1 / √800.
+    assert np.abs(np.std(scores, axis=0) - 1).max() < 4 / 800**0.5
+    assert np.mean(np.abs(scores) < 2) == pytest.approx(0.954, abs=0.015)
