@@ -128,7 +128,7 @@ def path_taken(program: Program, visits: branches.Visits) -> Path:
         for instruction in program[name]:
             inner, site = list(map(own, instruction.parts)), branches.site_of(instruction.text)
             if instruction.trips is not None or not inner:
-                total += instruction.trips * inner[-1] if inner else 1
+                total += (instruction.trips or 0) * inner[-1] if inner else 1
                 continue
             if site is None:
                 raise RuntimeError(f"This instruction has no site: {instruction.text[-300:]}")
@@ -138,6 +138,10 @@ def path_taken(program: Program, visits: branches.Visits) -> Path:
                 waiting.update([(site, part)] * waits)
         return total
 
+    for instruction in program["ENTRY"]:
+        site = branches.site_of(instruction.text)
+        if instruction.parts and not instruction.trips and not visits[site, 0] + visits[site, 1]:  # type: ignore[index]
+            raise RuntimeError(f"Site {site} never ran, so the two traces must differ.")
     launches = own("ENTRY") + sum(visits[key] * cost for key, cost in costs.items())
     return Path(launches, sum(visits[key] for key in waiting))
 

@@ -1,6 +1,7 @@
 """Problems with equalities: time, compile time and memory, each as a ratio to a peer."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,7 @@ def in_a_loop() -> Iterator[Row]:
     yield against_piqp(name, loop, (_stacked(problems),), problems, None)
 
 
-def _stacked(problems: list[clqr.Problem]) -> clqr.Problem:
+def _stacked(problems: list[clqr.Problem]) -> Any:
     return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *problems)
 
 

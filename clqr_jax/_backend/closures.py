@@ -6,6 +6,7 @@ value.
 """
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -40,6 +41,14 @@ class _Code:
     program: Trace
     fingerprint: Hashable  # of `program`, at the time when it was traced
     is_forward_only: bool
+
+    @functools.cached_property
+    def is_smooth(self) -> bool:
+        return is_smooth(self.program)
+
+    @functools.cached_property
+    def has_custom_vjp(self) -> bool:
+        return has_custom_vjp(self.program)
 
 
 # Traces by fingerprint. An entry lives while something else, such as a compiled program, holds it.
@@ -101,7 +110,7 @@ class Traced:
 
     @property
     def is_smooth(self) -> bool:
-        return is_smooth(self.code.program)
+        return self.code.is_smooth
 
     @property
     def is_forward_only(self) -> bool:
@@ -109,7 +118,7 @@ class Traced:
 
     @property
     def has_custom_vjp(self) -> bool:
-        return has_custom_vjp(self.code.program)
+        return self.code.has_custom_vjp
 
     def __call__(self, *arrays: PyTree) -> Array:
         program = self.code.program

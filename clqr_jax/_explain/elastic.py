@@ -25,7 +25,7 @@ from .rows_as_bounds import AnyProblem, frame_of
 Sides = Float[np.ndarray, "2 slots width"]  # lower, then upper
 
 # The weight of the distance from the last round, relative to that of a violation of the same size.
-_PROXIMITY = 1e-2, 1e-4, 1e-6, 1e-6, 1e-6, 1e-6
+_PROXIMITY = 1e-2, 1e-4, *[1e-6] * 20
 _SPREADING = 1e-3  # A slight quadratic penalty shares a violation out among equally good places.
 # The least widening leaves no room, so it is enlarged by the first of these shares that is solved.
 _ROOM = 1e-9, 1e-7, 1e-5, 1e-3, 1e-2
@@ -70,28 +70,33 @@ class Elastic:
         beyond = np.stack([self.limits.lower - values, values - self.limits.upper])
         return np.where(self.may_widen, np.maximum(beyond, 0), 0)
 
-    def least_violation(self, start: Trajectory) -> Trajectory:
-        """Return a trajectory that obeys the dynamics and `u_bounds`, and violates least."""
+    def feasible_point(self, near: Trajectory) -> Trajectory | None:
+        """Return a trajectory that needs no widening, however far away it is, if one is found."""
+        weights = jnp.asarray(self.variables**-2, near.x.dtype)
+        found = self._solve(_with_distance_as_cost(self.problem, weights, near), self.limits, near)
+        return Trajectory(found.x, found.u) if found.ok else None
+
+    def least_violation(self, start: Trajectory) -> tuple[Trajectory, bool]:
+        """Return a trajectory that obeys the dynamics and `u_bounds`, and whether it is best."""
         best, least, limits = start, np.inf, precision(start.x.dtype)
         for proximity in _PROXIMITY:
             found = self._solve_near(best, max(proximity, limits.eps**0.5))
-            if not found.ok:
-                continue
-            point = Trajectory(found.x, found.u)
-            total = np.sum(self.violations(point) / self.ranges)
-            has_settled = total >= least * (1 - limits.error) and proximity == _PROXIMITY[-1]
-            best, least = point, total
-            if has_settled:
+            if found.ok:
+                best = Trajectory(found.x, found.u)
+                before, least = least, np.sum(self.violations(best) / self.ranges)
+                if least >= before * (1 - limits.error) and proximity == _PROXIMITY[-1]:
+                    return best, True
+            elif proximity == _PROXIMITY[-1]:
                 break
         if least == np.inf:
             self._solve_near(start, _PROXIMITY[0], throw=True)
-        return best
+        return best, False
 
     def solve_widened(self, point: Trajectory) -> Solution:
         """Solve with the problem's own cost, and with bounds that are widened to admit a point."""
         (below, above), (lower, upper, *penalties) = self.violations(point), self.limits
         for room in (share for share in _ROOM if share > precision(point.x.dtype).rounding):
-            limits = Limits(lower - (1 + room) * below, upper + (1 + room) * above, *penalties)
+            limits = lower - (1 + room) * below, upper + (1 + room) * above, *penalties
             if (found := self._solve(self.problem, limits, point)).ok:
                 break
         return found
@@ -107,12 +112,13 @@ class Elastic:
         quadratic = np.where(self.may_widen, _SPREADING / size / self.ranges**2, 0)
         weights = jnp.asarray(proximity / size / self.variables**2, last.x.dtype)
         problem = _with_distance_as_cost(self.problem, weights, last)
-        return self._solve(problem, Limits(lower, upper, linear, quadratic), last, throw)
+        return self._solve(problem, (lower, upper, linear, quadratic), last, throw)
 
     def _solve(
-        self, problem: AnyProblem, limits: Limits, guess: Trajectory, throw: bool = False
+        self, problem: AnyProblem, limits: tuple, guess: Trajectory, throw: bool = False
     ) -> Solution:
-        tables = [self.layout.groups(t.astype(guess.x.dtype), problem.horizon) for t in limits]  # type: ignore[union-attr]
+        """Solve with these tables, in the order of `Limits`, in place of the problem's bounds."""
+        tables = [self.layout.groups(t.astype(guess.x.dtype), problem.horizon) for t in limits]
         given = [name for name in GROUPS if tables[0][name] is not None]
         problem = problem.replace(**{name: Bounds(*(t[name] for t in tables)) for name in given})
         options: dict[str, Any] = {"unique": False} if self.is_linear else {"guess": tuple(guess)}

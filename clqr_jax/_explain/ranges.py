@@ -5,15 +5,15 @@ are rounded to powers of two, which could tip the balance between two constraint
 """
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from .._inequalities.qp import BoundRows
 from .._problem.problem import Problem, limits_of, table_layout
 
-_AS_GOOD_AS_INFINITE = 1e15
+AS_GOOD_AS_INFINITE = 1e15
 
 
-def _stack(field: np.ndarray, horizon: int, rank: int) -> np.ndarray:
+def _stack(field: Array, horizon: int, rank: int) -> np.ndarray:
     return np.broadcast_to(np.asarray(field, float), (horizon, *field.shape[field.ndim - rank :]))
 
 
@@ -25,7 +25,7 @@ def _of_controls(local: Problem) -> Float[np.ndarray, " m"]:
     if local.u_bounds is None:
         return by_cost
     sides = np.abs(np.vstack([side[:, :m] for side in limits_of(local).hard]))
-    by_limits = np.where(sides < _AS_GOOD_AS_INFINITE, sides, 0).max(0)
+    by_limits = np.where(sides < AS_GOOD_AS_INFINITE, sides, 0).max(0)
     return np.where(by_limits > 0, by_limits, by_cost)
 
 
@@ -37,7 +37,7 @@ def variable_ranges(local: Problem) -> Float[np.ndarray, " d"]:
     N, controls = local.horizon, _of_controls(local)
     x0 = np.zeros(len(local.q_N)) if local.x0 is None else np.asarray(local.x0, float)
     radii = np.abs(np.linalg.eigvals(np.asarray(local.A, float))).max(-1, initial=1)
-    stages = (_stack(*pair) for pair in ((local.A, N, 2), (local.B, N, 2), (local.c, N, 1)))
+    stages = _stack(local.A, N, 2), _stack(local.B, N, 2), _stack(local.c, N, 1)
     moments, largest = np.outer(x0, x0), x0**2
     for A, B, c, radius in zip(*stages, np.broadcast_to(radii, N), strict=True):
         moments = A @ moments @ A.T / radius**2 + (B * controls**2) @ B.T + np.outer(c, c)

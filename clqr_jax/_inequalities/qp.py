@@ -173,11 +173,12 @@ class QP(NamedTuple):
     inequalities: Inequalities
     curvature: Real  # the largest entry of the cost's Hessian, so 0 if the cost is linear
     negative_penalty: Index  # the last slot with a negative penalty weight, or -1
-    tail: KnownTail | None = None  # the factors of `system`, if they have been computed
+    tail: KnownTail | None = None  # the factors of `system`, if computed. Keep them up to date.
 
     @property
     def eliminations(self) -> Elimination:
         """Those of the equalities. A QP that has any must come with its factors."""
+        assert self.tail is not None or len(self.system.last_domain) == 0
         return by_mask(self.system) if self.tail is None else self.tail.eliminations
 
     @property

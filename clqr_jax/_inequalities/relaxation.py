@@ -33,7 +33,7 @@ class _Attempt(NamedTuple):
     pivots: Pivots
     is_convex: Flag
     is_strictly_convex: Flag
-    count: Index  # of the attempts so far
+    attempts: Index  # so far
 
 
 @jax.jit
@@ -42,7 +42,7 @@ def relax(matrices: Matrices, tolerances: RankTolerances) -> Relaxation:
     scaled = matrices.plan.written_out(equilibrate(matrices))
     system, columns = scaled.system, scaled.system.stages.columns
     eliminations, consistent = eliminate(system, tolerances)
-    slight, diagonal = precision(columns.dtype).pivot, np.eye(*columns.shape[1:], dtype=bool)
+    slight, diagonal = precision(columns.dtype).pivot, np.eye(columns.shape[1], system.stages.d) > 0
 
     def attempt(count: Index) -> _Attempt:
         shifted = jnp.where((count > 0) & diagonal[None], columns + slight, columns)
@@ -52,11 +52,11 @@ def relax(matrices: Matrices, tolerances: RankTolerances) -> Relaxation:
         return _Attempt(minimisers, pivots, convex, convex & (least_pivot > slight**0.5), count + 1)
 
     end = iterate(
-        lambda was: attempt(was.count),
+        lambda was: attempt(was.attempts),
         blank(lambda: attempt(jnp.int32(0))),
-        lambda now: now.is_strictly_convex | (now.count == 2),
+        lambda now: now.is_strictly_convex | (now.attempts == 2),
     )
-    start = jnp.where(end.count == 1, 0, jnp.int32(system.plan.slots))
+    start = jnp.where(end.attempts == 1, 0, jnp.int32(system.plan.slots))
     tail = KnownTail(start, eliminations, end.minimisers, end.pivots)
     return Relaxation(scaled, tail, end.is_convex, end.is_strictly_convex)
 

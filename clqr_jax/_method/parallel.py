@@ -32,7 +32,7 @@ class _Sweep(NamedTuple):
     eliminations: Elimination
     H: Float[Array, "slots k n"]  # the domains that this gives
     agrees: Bool[Array, ""]  # whether they are the ones that were guessed
-    count: Index  # of the sweeps so far
+    sweeps: Index  # so far
 
 
 def _sweep(system: System, tolerances: RankTolerances, H_next: Array, count: Index) -> _Sweep:
@@ -43,7 +43,9 @@ def _sweep(system: System, tolerances: RankTolerances, H_next: Array, count: Ind
     )
     # A stage finds its domain in another basis than the one that its predecessor has used.
     H = prepend(own[0], local.record.H_next[:-1])
-    agrees = _agree(each(H.mT, H), each(own.mT, own))
+    # One more row changes each entry of a large projector only slightly, so compare the ranks too.
+    same_ranks = jnp.all(jnp.abs(jnp.sum(H**2 - own**2, (1, 2))) < 0.5)
+    agrees = same_ranks & _agree(each(H.mT, H), each(own.mT, own))
     return _Sweep(jax.vmap(in_basis)(local, own, H), own, agrees, count + 1)
 
 
@@ -70,11 +72,11 @@ def eliminate_all(
 
     def step(was: _Sweep) -> _Sweep:
         H_next = append(was.H[1:], system.last_domain)
-        H_next = when(was.count == _MOST_SWEEPS, lambda: scan_domains(system, tolerances), H_next)
-        return _sweep(system, tolerances, H_next, was.count)
+        H_next = when(was.sweeps == _MOST_SWEEPS, lambda: scan_domains(system, tolerances), H_next)
+        return _sweep(system, tolerances, H_next, was.sweeps)
 
     first = _sweep(system, tolerances, _first_guess(system, tolerances), jnp.int32(0))
-    end = iterate(step, first, lambda now: now.agrees | (now.count > _MOST_SWEEPS))
+    end = iterate(step, first, lambda now: now.agrees | (now.sweeps > _MOST_SWEEPS))
     return end.eliminations, end.agrees
 
 

@@ -48,13 +48,9 @@ def minimise_all(
     plan, n, stages = system.plan, system.stages.n, (system.stages, eliminations)
     if tail is None:
         last = jnp.zeros((n, n), system.stages.columns.dtype)
-        minimisers, pivots = plan.scan(riccati_step, last, stages, True)[1]
+        _, found = plan.scan(riccati_step, last, stages, True)
     else:
-        P_next, known = (
-            entry(tail.minimisers.P_next, tail.start - 1),
-            (tail.minimisers, tail.pivots),
-        )
-        minimisers, pivots = plan.scan_head(riccati_step, P_next, stages, True, tail.start, known)[
-            1
-        ]
-    return minimisers, pivots, jnp.array(True)
+        P_next = entry(tail.minimisers.P_next, tail.start - 1)
+        known = tail.minimisers, tail.pivots
+        _, found = plan.scan_head(riccati_step, P_next, stages, True, tail.start, known)
+    return *found, jnp.array(True)

@@ -5,7 +5,7 @@ from ._simulation import Run, simulate
 from ._state_space import from_state_space
 from ._tracker import Tracker, TrackerState
 
-__all__ = [
+__all__: list[str] = [
     "Controller",
     "ControllerState",
     "Run",

@@ -1,6 +1,7 @@
 """`Controller`: plans at every step, and follows its last plan when that fails."""
 
 import dataclasses
+import inspect
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -65,6 +66,9 @@ class Controller(eqx.Module):
             raise ValueError("problem needs an x0, which each step replaces, and at least 1 stage.")
         for name in _RESERVED.keys() & options.keys():
             raise ValueError(f"{name} is not an option of a Controller. {_RESERVED[name]}")
+        solver = solve if iterations is None else sqp
+        for name in options.keys() - inspect.signature(solver).parameters.keys():  # type: ignore[arg-type]
+            raise TypeError(f"{name} is no argument of the controller, nor of {solver.__name__}.")
         self.problem, self.iterations = problem, iterations
         self._array_options = {k: v for k, v in options.items() if eqx.is_array(v)}
         self._other_options = tuple((k, v) for k, v in options.items() if not eqx.is_array(v))
@@ -161,7 +165,7 @@ def _advance(controller: Controller, state: ControllerState, x: Array) -> tuple[
     else:
         guess = jnp.where(state._has_states, last.x, x[None]), last.u
         new = controller._plan(problem, warm_start=last, guess=guess)
-    if jax.tree.structure(new) != jax.tree.structure(last):
+    if jax.tree.structure(new) != jax.tree.structure(last):  # type: ignore[operator]
         raise ValueError("state is from a controller with another kind of problem or solver.")
     plan = _select(new.usable, new, last)
     return within(problem.u_bounds, plan.u[0]), {

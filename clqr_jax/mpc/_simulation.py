@@ -128,7 +128,7 @@ def _track(tracker: Tracker, now: _Loop, y: Any, fields: Mapping[str, Any]) -> t
     u, state = tracker.step(now.state, y, **fields)
     record = Run(
         now.x, u, state.status, tracker.u_bounds and at_stage(tracker.u_bounds, 0, u),
-        y=y, reference=tracker.preview(fields.get("reference", 0))[0],
+        y=y, reference=state.reference,
         y_bounds=tracker.y_bounds and at_stage(tracker.y_bounds, 0, y), dt=tracker.dt,
     )  # fmt: skip
     return state, record, lambda: tracker.model.next_state(now.x, u)
@@ -154,7 +154,7 @@ def _repeat(advance: Callable[[_Loop, Array], tuple[_Loop, Run]], now: _Loop, st
         new, record = advance(was, t)
         return jax.tree.map(varying, new), record
 
-    return jax.lax.scan(step, jax.tree.map(varying, now), np.arange(steps, dtype=np.int32))[1]
+    return jax.lax.scan(step, jax.tree.map(varying, now), jnp.arange(steps, dtype=np.int32))[1]
 
 
 def _stacked(*leaves: Array) -> Array:

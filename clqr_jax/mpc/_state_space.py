@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .. import Bounds, Problem, Status, stationary_policy
 from ._arrays import at_stage, read_array
@@ -18,10 +18,11 @@ from ._tracker import StateSpace, Tracker
 _DISCOUNT = 0.999  # for each step beyond the horizon, if the cost of the rest would be infinite
 _PENALTY = 1e3  # of a soft bound on an output, relative to the output's weight
 
+_TUPLES = "Note that a tuple of matrices is taken to be in discrete time, even with dt."
 _FILTER_FAULTS = {
     Status.NOT_STABILIZABLE: (
         "system cannot be observed: it has a mode on or outside the unit circle that does not show "
-        "in its outputs. Add a sensor, or take that mode out of the model."
+        "in its outputs. Add a sensor, or take that mode out of the model. " + _TUPLES
     ),
     Status.MARGINAL: (
         "The Kalman filter would not converge: system has a mode on the unit circle that the "
@@ -89,12 +90,15 @@ def from_state_space(
     bounds = _bounds_on_z(model, y_limits, u_limits)
     bounds["u_bounds"] = _read_bounds("rate_bounds", rate_bounds, m, dtype)
 
+    matters = np.hstack(
+        [np.ones(n, bool), _may_count(output_weight, p), _may_count(input_weight, m)]
+    )
     gain, of_filter = kalman_gain(
         model, process_noise, sensor_noise, bool(offset_free), problem.horizon
     )
-    Q_N, of_control = _terminal_cost(problem, n)
+    Q_N, of_control = _terminal_cost(problem, matters)
     if is_known(of_filter) and is_known(of_control):
-        can_hold_outputs = np.count_nonzero(np.diag(on_y)) <= m and not np.any(on_u)
+        can_hold_outputs = int(np.count_nonzero(np.diag(on_y))) <= m and not np.any(on_u)
         _raise_if_faulty(Status(int(of_filter)), of_control, offset_free and can_hold_outputs)
     controller = Controller(problem.replace(Q_N=Q_N, **bounds), **options)
     return Tracker(model, controller, u_limits, y_limits, gain, bool(offset_free), dt)
@@ -108,6 +112,13 @@ def _read_matrix(name: str, value: Any, size: int, dtype: np.dtype) -> Float[Arr
         if not values[0] >= -size * np.finfo(dtype).eps * values[-1]:
             raise ValueError(f"{name} must be finite and positive semidefinite, got {value}.")
     return matrix
+
+
+def _may_count(weight: Any, size: int) -> Bool[np.ndarray, " size"]:
+    """Which entries have a weight. A traced one counts even at zero, or its slope would be lost."""
+    if not all(map(is_known, jax.tree.leaves(weight))):
+        return np.ones(size, bool)
+    return np.broadcast_to(np.any(np.atleast_2d(weight) != 0, 0), size)
 
 
 def _read_bounds(name: str, value: Any, size: int, dtype: np.dtype) -> Bounds | None:
@@ -153,15 +164,16 @@ def _bounds_on_z(model: StateSpace, on_y: Bounds | None, on_u: Bounds | None) ->
     return fields | {"G_x": jnp.eye(p, n + p + m, n, dtype), "G_u": model.D, "g_bounds": after}
 
 
-@jax.jit(static_argnums=1)
-def _terminal_cost(problem: Problem, n: int) -> tuple[Array, Int[Array, " 2"]]:
+@jax.jit
+def _terminal_cost(
+    problem: Problem, matters: Bool[Array, " n+p+m"]
+) -> tuple[Array, Int[Array, " 2"]]:
     """Return the cost of the steps beyond the horizon, and the statuses of two ways to find it.
 
     The first is the infinite horizon. It has no finite cost if some error or input must last, as
     with more outputs than inputs, so the second discounts it. The last resort is one stage's cost.
     """
     # An output or an input affects only itself, so one without a weight may as well be forgotten.
-    matters = (np.arange(len(problem.Q)) < n) | jnp.any(problem.Q != 0, 0)
     A = jnp.where(matters[None], problem.A, 0)
 
     def tail(root: Array) -> Any:
@@ -177,7 +189,9 @@ def _raise_if_faulty(of_filter: Status, of_control: Int[Array, " 2"], must_hold:
         otherwise = "The Kalman filter is too ill-conditioned. Use float64, or other covariances."
         raise ValueError(_FILTER_FAULTS.get(of_filter, otherwise))
     if of_control[1] == Status.NOT_STABILIZABLE:
-        raise ValueError("system cannot be stabilised: its inputs do not reach an unstable mode.")
+        raise ValueError(
+            f"system cannot be stabilised: its inputs miss an unstable mode. {_TUPLES}"
+        )
     if of_control[0] == Status.NOT_STABILIZABLE and must_hold:
         raise ValueError(
             "offset_free is impossible for this system: a constant disturbance at its inputs "

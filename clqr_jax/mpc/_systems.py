@@ -54,6 +54,8 @@ def read_system(system: Any, dt: Any) -> tuple[StateSpace, float | None]:
     A, B, C, D = (read_array(name, own, dtype) for name, own in zip("ABCD", given, strict=True))
     A, B, C = jnp.atleast_2d(A), B if B.ndim >= 2 else B.reshape(-1, 1), jnp.atleast_2d(C)
     n, p, m = len(A), len(C), B.shape[-1]
+    if len(B) != n:
+        raise ValueError(f"B has shape {B.shape}, expected a row for each of the {n} states.")
     if not (n and p and m):
         raise ValueError(
             f"system has {n} states, {m} inputs and {p} outputs, but needs one of each."

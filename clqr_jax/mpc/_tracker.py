@@ -55,6 +55,8 @@ class StateSpace(NamedTuple):
 class TrackerState(ControllerState):
     """A `ControllerState` with the filter's prediction. Its plan is in the velocity form."""
 
+    reference: Float[Array, " p"]  # the latest one, for the outputs after the step
+    _held: Float[Array, " p"]  # the reference for a step that is given none
     _z: Float[Array, " n+p+m"]  # predicted for the next step
     _awaits_outputs: Bool[Array, ""]  # whether to take the next measurement for y as it is
 
@@ -84,30 +86,35 @@ class Tracker(eqx.Module):
         Both are zero by default. But with `offset_free` and no x, the plant is taken to be at rest
         at the first measured outputs.
         """
-        (n, _, m), is_at_rest = self.model.sizes, x is None and self.offset_free
+        (n, p, m), is_at_rest = self.model.sizes, x is None and self.offset_free
         x = read_vector("x", np.zeros(n) if x is None else x, self.dtype, n)
         z = self.model.as_z(x, read_vector("u", np.zeros(m) if u is None else u, self.dtype, m))
+        if not isinstance(z, jax.core.Tracer) and not np.all(np.isfinite(z)):
+            raise ValueError("x and u must be finite.")
         z = z.at[:n].set(0) if is_at_rest else z
         inner = self.controller.init((z, None))
         fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
-        return TrackerState(**fields, _z=z, _awaits_outputs=jnp.array(is_at_rest))
+        zero, awaits = jnp.zeros(p, self.dtype), jnp.array(is_at_rest)
+        return TrackerState(**fields, reference=zero, _held=zero, _z=z, _awaits_outputs=awaits)
 
     def step(
-        self, state: TrackerState, y: Any, reference: Any = 0
+        self, state: TrackerState, y: Any, reference: Any = None
     ) -> tuple[Float[Array, " m"], TrackerState]:
         """Take the measured outputs y. Return the input to apply, and the next `state`.
 
         `reference` is one vector, or a stack whose row j is for the outputs j + 1 steps from now.
-        Its last row holds from then on. If y is not finite, the step fails and follows its plan.
+        Its last row holds from then on, also for later steps that are given none. At first it is
+        zero. If y is not finite, the step fails and follows its plan.
         """
         if not isinstance(state, TrackerState):
             raise TypeError(f"state must come from init or step, got {type(state).__name__}.")
         y = read_vector("y", y, self.dtype, self.model.sizes[1])
         cache = state._factorization  # It does not change, so it need not be copied.
-        u, state = _compiled_step(self, state, y, self.preview(reference))
+        stack = state._held[None] if reference is None else self._as_stack(reference)
+        u, state = _compiled_step(self, state, y, stack)
         return u, dataclasses.replace(state, _factorization=cache)
 
-    def preview(self, reference: Any) -> Float[Array, "steps p"]:
+    def _as_stack(self, reference: Any) -> Float[Array, "steps p"]:
         """Return a reference as a stack of at least one row."""
         array, p = read_array("reference", reference, self.dtype), self.model.sizes[1]
         stack = array[:, None] if array.ndim == 1 and p == 1 else array
@@ -138,8 +145,13 @@ def _compiled_step(
         state, jnp.where(is_known, z, np.nan), q=goal.q, q_N=goal.q_N
     )
 
-    # Predict, with the input that is really applied.
+    # Predict, with the input that is really applied. After an overflow, start again from rest.
     u = within(tracker.u_bounds, state.plan.x[1, n + p :])
-    z = tracker.controller.predict(z, u - z[n + p :]).at[n + p :].set(u)
-    awaits = state._awaits_outputs & ~is_measured
-    return u, dataclasses.replace(state, _z=z, _awaits_outputs=awaits, _factorization=None)
+    z = tracker.controller.predict(z, u - z[n + p :])
+    is_lost = ~jnp.all(jnp.isfinite(z))
+    return u, dataclasses.replace(
+        state, reference=reference[0], _held=reference[-1],
+        _z=jnp.where(is_lost, 0, z).at[n + p :].set(u),
+        _awaits_outputs=state._awaits_outputs & ~is_measured | is_lost & tracker.offset_free,
+        _factorization=None,
+    )  # fmt: skip

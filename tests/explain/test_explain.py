@@ -110,6 +110,7 @@ def test_every_amount_is_needed_and_all_together_suffice(plant, expected, seed):
     assert amounts == sorted(amounts, reverse=True)
 
     s = found.solution
+    assert found.has_converged
     assert s.ok
     assert np.abs(s.u).max() <= 1
     assert_allclose(s.x, np.vstack([f["x0"], s.x[:-1] @ f["A"].T + s.u @ f["B"].T]), atol=1e-9)
@@ -165,6 +166,14 @@ def test_a_float32_cart_and_its_table():
     assert_allclose(found.solution.u, 1, atol=1e-5)
 
 
+def test_a_weak_control_is_no_conflict_and_a_tiny_contradiction_is_one():
+    """Two modes differ by 1e-5, so only inputs of about 1e5 can move them apart."""
+    weak = clqr.Problem(A=np.diag([1, 1 + 1e-5]), B=[1, 1], x0=[0, 0], horizon=3)
+    assert clqr.explain(weak.replace(E_N=np.eye(2), e_N=[-1, 0])).conflicts == []
+    tiny = weak.replace(R=1, E_N=np.diag([1, 0]), e_N=[-5, 1e-13])
+    assert clqr.explain(tiny).conflicts == [clqr.Conflict("E_N", 3, 1, "upper", 1e-13)]
+
+
 def test_only_the_exact_part_of_soft_rows_can_conflict():
     """Two exact sensors disagree by 1 at stage 2. The third is noisy, and the start is free."""
     e = np.zeros((4, 3))
@@ -208,7 +217,7 @@ def test_what_it_cannot_explain():
         jax.jit(clqr.explain)(problem(f))
     with pytest.raises(ValueError, match="u_bounds has a lower limit of 2 above"):
         clqr.explain(problem(f).replace(u_bounds=(2, 1)))
-    with pytest.raises(clqr.SolveError, match="NOT_FINITE"):
+    with pytest.raises(ValueError, match="needs finite data"):
         clqr.explain(problem(f | {"x0": np.full(n, np.nan)}))
 
 

@@ -56,6 +56,17 @@ def test_domains_that_settle_after_any_number_of_sweeps(reach):
     assert dimensions.tolist() == [3] * (66 - reach) + [2] * reach
 
 
+def test_a_row_that_is_spread_over_many_states_is_not_lost():
+    """No control changes the sum of the states. In float32, a projector barely shows that row."""
+    n = 64
+    with jax.enable_x64(False):
+        kept_sum = clqr.Problem(
+            A=np.eye(n), B=np.eye(n)[0] - np.eye(n)[1], E_N=np.ones((1, n)), e_N=[-n],
+            x0=np.ones(n), horizon=6,
+        )  # fmt: skip
+        assert clqr.feasible_domains(kept_sum, "parallel").dimension.tolist() == [n - 1] * 7
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_shortcut_when_no_state_is_restricted(method):
     eliminate_and_substitute(make(mixed=1, horizon=4, sizes=(2, 2, 1, 0, 0)), method)

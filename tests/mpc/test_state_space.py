@@ -189,6 +189,26 @@ def test_the_gradient_reaches_the_weights_the_filter_and_the_model():
     assert_allclose(both(at)[1], expected, rtol=1e-5)
 
 
+def test_a_weight_of_zero_has_its_one_sided_slope():
+    def terminal(weight):
+        return limited(LAG, input_weight=weight).controller.problem.Q_N[-1, -1]
+
+    both = jax.jit(jax.value_and_grad(terminal))
+    assert_allclose(both(0.0)[1], (both(1e-7)[0] - both(0.0)[0]) / 1e-7, rtol=1e-4)
+
+
+def test_the_reference_holds_and_the_filter_recovers_from_an_overflow():
+    tracker = limited(LAG)
+    _, state = tracker.step(tracker.init(u=0.5), 1.0, [0.0, 1.0])
+    assert tracker.step(state, 1.0)[0] == tracker.step(state, 1.0, 1.0)[0]
+    for y in 1e308, -1e308, 1e308, 1.0, 1.0:
+        u, state = tracker.step(state, y)
+        assert abs(u) <= 3
+    assert state.status == Status.SOLVED
+    with pytest.raises(ValueError, match="must be finite"):
+        tracker.init(u=np.nan)
+
+
 def test_four_tanks_have_johanssons_time_constants_and_gains():
     tanks = four_tanks()
     assert_allclose(-1 / np.diag(tanks.A), [62, 90, 23, 30], atol=1)  # He gives whole seconds.
@@ -209,6 +229,7 @@ def test_four_tanks_have_johanssons_time_constants_and_gains():
         ((np.eye(2), np.ones((3, 1)), [1, 0]), {}, r"B has shape \(3, 1\)"),
         ((np.eye(2), [1, np.nan], [1, 0]), {}, "B is not finite"),
         (LAG, {"output_weight": [1, 2]}, "output_weight has shape"),
+        (LAG, {"ubounds": (0, 1)}, "ubounds is no argument"),
         (LAG, {"rate_weight": -1}, "rate_weight must be"),
         (LAG, {"y_bounds": ([0, 0], 1)}, "y_bounds has shape"),
         (LAG, {"rate_bounds": (1, -1)}, "rate_bounds has NaN, or a lower"),
