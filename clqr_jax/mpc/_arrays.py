@@ -16,7 +16,10 @@ def product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "...
 
 
 def read_array(name: str, value: Any, dtype: np.dtype, *shapes: tuple[int, ...]) -> Array:
-    """Return a real array. If any `shapes` are given, it must have one of them."""
+    """Return a real array. If any `shapes` are given, it must have one of them.
+
+    NumPy data stay on the host, since `jit` moves them faster than a separate call would.
+    """
     is_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
     try:
         array = jnp.asarray(value) if is_jax else np.asarray(value)
@@ -27,7 +30,7 @@ def read_array(name: str, value: Any, dtype: np.dtype, *shapes: tuple[int, ...])
     if shapes and array.shape not in shapes:
         expected = " or ".join(str(shape) if shape else "a scalar" for shape in shapes)
         raise ValueError(f"{name} has shape {array.shape}, expected {expected}.")
-    return jnp.asarray(array, dtype)
+    return array.astype(dtype)  # type: ignore[return-value]
 
 
 def read_vector(name: str, value: Any, dtype: np.dtype, size: int) -> Float[Array, " size"]:

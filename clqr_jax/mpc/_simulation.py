@@ -90,6 +90,8 @@ def simulate(
         n = len(controller.model.A) if isinstance(controller, Tracker) else state.plan.x.shape[1]
         x = read_vector("x0", x, x.dtype, n)
 
+    x = jnp.asarray(x)
+
     def advance(now: _Loop, t: Array) -> tuple[_Loop, Run]:
         fields = {} if schedule is None else schedule(t, now.x)
         if not isinstance(fields, Mapping):
@@ -99,7 +101,7 @@ def simulate(
         state, record, predict = step(controller, now, measured, fields)  # type: ignore[operator]
         x = predict() if plant is None else plant(now.x, record.u, t)
         x = read_vector("The plant's next state", x, now.x.dtype, len(now.x))
-        return _Loop(x, record.u, state), dataclasses.replace(record, x=x)
+        return _Loop(jnp.asarray(x), record.u, state), dataclasses.replace(record, x=x)
 
     run = _repeat(advance, _Loop(x, u, state), int(steps))
     return dataclasses.replace(run, x=jnp.concatenate([x[None], run.x]))

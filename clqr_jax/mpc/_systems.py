@@ -51,7 +51,9 @@ def read_system(system: Any, dt: Any) -> tuple[StateSpace, float | None]:
     dtype = jnp.result_type(float)
     if all(getattr(matrix, "dtype", None) == np.float32 for matrix in given[:3]):
         dtype = np.dtype(np.float32)
-    A, B, C, D = (read_array(name, own, dtype) for name, own in zip("ABCD", given, strict=True))
+    A, B, C, D = (
+        jnp.asarray(read_array(name, own, dtype)) for name, own in zip("ABCD", given, strict=True)
+    )
     A, B, C = jnp.atleast_2d(A), B if B.ndim >= 2 else B.reshape(-1, 1), jnp.atleast_2d(C)
     n, p, m = len(A), len(C), B.shape[-1]
     if len(B) != n:

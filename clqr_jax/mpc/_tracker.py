@@ -56,7 +56,7 @@ class TrackerState(ControllerState):
     """A `ControllerState` with the filter's prediction. Its plan is in the velocity form."""
 
     reference: Float[Array, " p"]  # the latest one, for the outputs after the step
-    _held: Float[Array, " p"]  # the reference for a step that is given none
+    _held: Float[Array, "1 p"]  # the reference for a step that is given none
     _z: Float[Array, " n+p+m"]  # predicted for the next step
     _awaits_outputs: Bool[Array, ""]  # whether to take the next measurement for y as it is
 
@@ -95,7 +95,9 @@ class Tracker(eqx.Module):
         inner = self.controller.init((z, None))
         fields = {field.name: getattr(inner, field.name) for field in dataclasses.fields(inner)}
         zero, awaits = jnp.zeros(p, self.dtype), jnp.array(is_at_rest)
-        return TrackerState(**fields, reference=zero, _held=zero, _z=z, _awaits_outputs=awaits)
+        return TrackerState(
+            **fields, reference=zero, _held=zero[None], _z=z, _awaits_outputs=awaits
+        )
 
     def step(
         self, state: TrackerState, y: Any, reference: Any = None
@@ -110,7 +112,7 @@ class Tracker(eqx.Module):
             raise TypeError(f"state must come from init or step, got {type(state).__name__}.")
         y = read_vector("y", y, self.dtype, self.model.sizes[1])
         cache = state._factorization  # It does not change, so it need not be copied.
-        stack = state._held[None] if reference is None else self._as_stack(reference)
+        stack = state._held if reference is None else self._as_stack(reference)
         u, state = _compiled_step(self, state, y, stack)
         return u, dataclasses.replace(state, _factorization=cache)
 
@@ -118,7 +120,9 @@ class Tracker(eqx.Module):
         """Return a reference as a stack of at least one row."""
         array, p = read_array("reference", reference, self.dtype), self.model.sizes[1]
         stack = array[:, None] if array.ndim == 1 and p == 1 else array
-        stack = jnp.broadcast_to(stack, (1, p)) if stack.shape in ((), (p,)) else stack
+        stack = (
+            stack.reshape(1, -1).repeat(p // stack.size, 1) if stack.shape in ((), (p,)) else stack
+        )
         if stack.ndim != 2 or stack.shape[1] != p or len(stack) == 0:
             raise ValueError(f"reference has shape {array.shape}, expected ({p},) or (steps, {p}).")
         return stack
@@ -150,7 +154,7 @@ def _compiled_step(
     z = tracker.controller.predict(z, u - z[n + p :])
     is_lost = ~jnp.all(jnp.isfinite(z))
     return u, dataclasses.replace(
-        state, reference=reference[0], _held=reference[-1],
+        state, reference=reference[0], _held=reference[-1:],
         _z=jnp.where(is_lost, 0, z).at[n + p :].set(u),
         _awaits_outputs=state._awaits_outputs & ~is_measured | is_lost & tracker.offset_free,
         _factorization=None,
