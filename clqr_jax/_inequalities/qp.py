@@ -12,6 +12,7 @@ from .._backend.control import Index, when
 from .._backend.float_bits import LOG_ZERO, is_zero, largest, log, scale
 from .._backend.plan import static_field
 from .._backend.products import mul, positive_or
+from .._backend.sharding import vary_together
 from .._checked.scaling import (
     PADDING,
     RightHandSide,
@@ -245,8 +246,9 @@ def prepare(
     )
     with_bounds = data._replace(table=jnp.hstack([data.table, nearest]))
     curvature = largest(jnp.where(units[..., None] == PADDING, 0, scaled.system.stages.cost))
-    D = when(curvature == 0, lambda: with_slope_raised(scaled, with_bounds), scaled.D)
-    scaled = scaled._replace(D=D)
+    usual = vary_together(scaled.D, with_bounds)
+    raised = when(curvature == 0, lambda: with_slope_raised(scaled, with_bounds), usual)
+    scaled = scaled._replace(D=raised)
     rhs = scale_data(scaled, with_bounds, least)
 
     sides = jnp.where(ignored, -np.inf, lower), jnp.where(ignored, np.inf, upper)

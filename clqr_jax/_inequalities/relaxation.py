@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.control import Flag, Index, blank, iterate, when
+from .._backend.sharding import vary_together
 from .._checked.factorization import convexity, eliminate, riccati_pass
 from .._checked.scaling import ScaledSystem, equilibrate
 from .._kkt.assembly import Matrices
@@ -53,7 +54,7 @@ def relax(matrices: Matrices, tolerances: RankTolerances) -> Relaxation:
 
     end = iterate(
         lambda was: attempt(was.attempts),
-        blank(lambda: attempt(jnp.int32(0))),
+        vary_together(blank(lambda: attempt(jnp.int32(0))), columns),
         lambda now: now.is_strictly_convex | (now.attempts == 2),
     )
     start = jnp.where(end.attempts == 1, 0, jnp.int32(system.plan.slots))

@@ -53,4 +53,5 @@ def minimise_all(
         P_next = entry(tail.minimisers.P_next, tail.start - 1)
         known = tail.minimisers, tail.pivots
         _, found = plan.scan_head(riccati_step, P_next, stages, True, tail.start, known)
-    return *found, jnp.array(True)
+    minimisers, pivots = found
+    return minimisers, pivots, jnp.array(True)

@@ -56,8 +56,7 @@ def within(bounds: Bounds | None, u: Float[Array, " m"]) -> Float[Array, " m"]:
     """Replace NaN by 0, and clip to the hard bounds of stage 0."""
     # `jnp.clip` would halve the derivative of a control that lies exactly on its bound.
     first, u = at_stage(bounds, 0, u), jnp.where(jnp.isfinite(u), u, 0)
-    below, above = (u < first.lower) & (first.lower < np.inf), u > first.upper
-    clipped = jnp.where(
-        below, first.lower, jnp.where(above & (first.upper > -np.inf), first.upper, u)
-    )
-    return jnp.where(first.linear_penalty < np.inf, u, clipped)  # type: ignore[operator]
+    is_hard = first.linear_penalty == np.inf
+    for limit, is_beyond in (first.lower, jnp.less), (first.upper, jnp.greater):
+        u = jnp.where(is_hard & jnp.isfinite(limit) & is_beyond(u, limit), limit, u)
+    return u

@@ -1,6 +1,7 @@
 """`simulate`: runs a controller and a plant in closed loop."""
 
 import dataclasses
+import functools
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -97,9 +98,13 @@ def simulate(
         if not isinstance(fields, Mapping):
             raise TypeError(f"schedule must return a dict, got {type(fields).__name__}.")
         measured = None if sensor is None else sensor(now.x, now.u, t)
-        step = _track if isinstance(controller, Tracker) else _regulate
-        state, record, predict = step(controller, now, measured, fields)  # type: ignore[operator]
-        x = predict() if plant is None else plant(now.x, record.u, t)
+        if isinstance(controller, Tracker):
+            state, record = _track(controller, now, measured, fields)
+            model: Function = controller.model.next_state
+        else:
+            state, record = _regulate(controller, now, measured, fields)
+            model = functools.partial(controller.predict, **fields)
+        x = model(now.x, record.u) if plant is None else plant(now.x, record.u, t)
         x = read_vector("The plant's next state", x, now.x.dtype, len(now.x))
         return _Loop(jnp.asarray(x), record.u, state), dataclasses.replace(record, x=x)
 
@@ -107,23 +112,21 @@ def simulate(
     return dataclasses.replace(run, x=jnp.concatenate([x[None], run.x]))
 
 
-def _regulate(controller: Controller, now: _Loop, x: Any, fields: Mapping[str, Any]) -> tuple:
-    """Take a step. Return the next state, the record, and a function for the model's next x."""
+def _regulate(
+    controller: Controller, now: _Loop, x: Any, fields: Mapping[str, Any]
+) -> tuple[ControllerState, Run]:
+    """Take a step. Return the controller's next state, and the step's record."""
     u, state = controller.step(now.state, now.x if x is None else x, **fields)
     problem = controller.problem.replace(**fields) if fields else controller.problem
-    on_x = problem.x_bounds if now.x.shape == state.plan.x.shape[1:] else None
-    bounds = (
-        problem.u_bounds and at_stage(problem.u_bounds, 0, u),
-        on_x and at_stage(on_x, 1, now.x),
-    )
-    return (
-        state,
-        Run(now.x, u, state.status, *bounds),
-        lambda: controller.predict(now.x, u, **fields),
-    )
+    on_u = problem.u_bounds and at_stage(problem.u_bounds, 0, u)
+    has_models_states = now.x.shape == state.plan.x.shape[1:]
+    on_x = at_stage(problem.x_bounds, 1, now.x) if problem.x_bounds and has_models_states else None
+    return state, Run(now.x, u, state.status, on_u, on_x)
 
 
-def _track(tracker: Tracker, now: _Loop, y: Any, fields: Mapping[str, Any]) -> tuple:
+def _track(
+    tracker: Tracker, now: _Loop, y: Any, fields: Mapping[str, Any]
+) -> tuple[ControllerState, Run]:
     """`_regulate`, for a controller that measures outputs."""
     y = tracker.model.output(now.x, now.u) if y is None else y
     y = read_vector("y", y, tracker.dtype, len(tracker.model.C))
@@ -133,7 +136,7 @@ def _track(tracker: Tracker, now: _Loop, y: Any, fields: Mapping[str, Any]) -> t
         y=y, reference=state.reference,
         y_bounds=tracker.y_bounds and at_stage(tracker.y_bounds, 0, y), dt=tracker.dt,
     )  # fmt: skip
-    return state, record, lambda: tracker.model.next_state(now.x, u)
+    return state, record
 
 
 def _repeat(advance: Callable[[_Loop, Array], tuple[_Loop, Run]], now: _Loop, steps: int) -> Run:

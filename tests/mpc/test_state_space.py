@@ -1,5 +1,7 @@
 """`from_state_space` on textbook plants. Most have 2 states, 1 input and 1 output."""
 
+import dataclasses
+
 import control
 import jax
 import jax.numpy as jnp
@@ -124,7 +126,8 @@ def test_limits_on_rates_and_outputs():
     y, u = closed_loop(tracker, system, 1.0)
     changes = np.diff(u, axis=0, prepend=0)
     assert np.abs(changes).max() == pytest.approx(0.05, abs=1e-12)
-    assert max(y.max(), (y + system.D[0, 0] * changes).max()) < 0.801
+    # A penalty of 1000 yields to a pull of 0.2 from each of at most N steps.
+    assert max(y.max(), (y + system.D[0, 0] * changes).max()) < 0.8 + N * 0.2 / 1000
     # At rest, the two penalties of 1000 each balance the pull of the reference.
     assert_allclose(y[-1], (1 + 2000 * 0.8) / 2001, atol=2e-5)
 
@@ -201,10 +204,10 @@ def test_the_reference_holds_and_the_filter_recovers_from_an_overflow():
     tracker = limited(LAG)
     _, state = tracker.step(tracker.init(u=0.5), 1.0, [0.0, 1.0])
     assert tracker.step(state, 1.0)[0] == tracker.step(state, 1.0, 1.0)[0]
-    for y in 1e308, -1e308, 1e308, 1.0, 1.0:
-        u, state = tracker.step(state, y)
-        assert abs(u) <= 3
-    assert state.status == Status.SOLVED
+    state = dataclasses.replace(state, _z=state._z + np.inf)
+    for status in Status.NOT_FINITE, Status.SOLVED:
+        u, state = tracker.step(state, 1.0)
+        assert (abs(u) <= 3, state.status) == (True, status)
     with pytest.raises(ValueError, match="must be finite"):
         tracker.init(u=np.nan)
 

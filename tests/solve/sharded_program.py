@@ -45,6 +45,29 @@ def collectives(compiled):
     return re.findall(rf"= (\(.*?\)|\S+) ({kinds})(?:-start)?\(", compiled.as_text())
 
 
+def closed_loops_under_shard_map():
+    """With one stage, the law is u = clip(-weight x / (1 + weight))."""
+
+    def last_state(weight, x0):
+        p = clqr.Problem(A=1, B=1, R=1, Q_N=weight, x0=0, horizon=1, u_bounds=(-1, 1))
+        return clqr.mpc.simulate(clqr.mpc.Controller(p, rescue=False), None, x0, 2).x[-1, 0]
+
+    def by_hand(weight, x):
+        for _ in range(2):
+            x += jnp.clip(-weight * x / (1 + weight), -1, 1)
+        return x
+
+    def total(one, weight, starts):
+        return jax.lax.psum(jnp.sum(jax.vmap(one, (None, 0))(weight, starts)), "devices")
+
+    def run(one):
+        own = functools.partial(total, one)
+        split = jax.shard_map(own, mesh=mesh_of(), in_specs=(P(), SPLIT), out_specs=P())
+        return jax.jit(jax.value_and_grad(split))(2.0, np.linspace(0.2, 4, 8))
+
+    assert_close(run(last_state), run(by_hand))
+
+
 def steering(gain, x0):
     """Minimise u² + 3 (x0 + sinh(gain u))². Both are closed over."""
     return clqr.NonlinearProblem(

@@ -38,6 +38,7 @@ def run_together(*argument_lists):
         "factors_on_a_mesh",
         "each_device_alone",
         "under_shard_map",
+        "closed_loops_under_shard_map",
         "a_failure_raises",
         "one_of_two_axes",
         "horizon",
