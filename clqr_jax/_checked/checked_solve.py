@@ -53,13 +53,15 @@ class _CheckInputs(NamedTuple):
         return verdict.after_refinement(was, state.errors, passes, self.request)
 
 
-@jax.jit
-def _first_answer(given: _CheckInputs) -> tuple[Refinement, Verdict]:
+@functools.partial(jax.jit, static_argnames="extended")
+def _first_answer(given: _CheckInputs, extended: bool) -> tuple[Refinement, Verdict]:
     f, rhs, request, guess = given
     if guess is None:
         z = substitute_sharing_work(f.factors, rhs)
     else:
-        z = guess + substitute(f.factors, residual(f.scaled.system, guess, given.equations.b))
+        at = f.scaled.system, guess, given.equations.b
+        miss = extended_residual(*at).value if extended else residual(*at)
+        z = guess + substitute(f.factors, miss)
     first = refinement.from_first_answer(given.equations, z, f.least_pivot)
     return first, given.judged(verdict.on_data(rhs.flaws, f.can_eliminate, request), first)
 
@@ -159,14 +161,16 @@ def solve_checked(
     rescue: bool,
     guess: Table | None = None,
     keep_best: bool = False,
+    extended: bool = True,
 ) -> ScaledResult:
     """Solve K z + b = 0. Unknowns that the equations do not determine stay near the `guess`.
 
     Without `rescue`, only elimination and its refinement are compiled. With `keep_best`, a failure
-    leaves the best point of any solver, and not the last.
+    leaves the best point of any solver, and not the last. Unless `extended`, the residual of the
+    guess is in working precision, which is faster, and as accurate as a solve without a guess.
     """
     given = _CheckInputs(f, rhs, request, guess)
-    first, so_far = _first_answer(given)
+    first, so_far = _first_answer(given, extended)
     # Each program includes the work of those before it, so only one result is used.
     programs: list = [
         lambda *_: ScaledResult(first.z, so_far),

@@ -42,9 +42,9 @@ from .relaxation import Relaxation
 GAP_POWERS = (0.5, 0.8, 1.1, 1.4)  # A run stops at a relative gap of eps to one of these powers.
 
 _TO_BOUNDARY = 0.995
-# A slack or multiplier is heading for zero if a full step leaves a smaller share. With a strictly
-# convex cost any clear leaning will do, since a wrong guess then costs only a revision of the set.
-# Otherwise the prediction is also evidence for uniqueness.
+# A slack or multiplier is heading for zero if a full step leaves a smaller share. With hard bounds
+# and a strictly convex cost any leaning will do, since a wrong guess costs only a revision of the
+# set. Otherwise the prediction is also evidence for uniqueness, or a stiff penalty's first iterate.
 _CLEAR, _LIKELY = 0.2, 0.45
 _MOST_STEPS = 60  # from one start; a healthy run takes 5 to 30
 _SHORT, _MOST_SHORT = 0.01, 5  # A run has stalled after this many such short steps in a row.
@@ -202,7 +202,8 @@ def _has_converged(
     kept = 1 + predictor.slacks / positive_or(point.slacks, 1)
     doubt = jnp.minimum(jnp.abs(kept), jnp.abs(kept - 1))
     doubt = largest(jnp.where(complementary(bounds), doubt, 0))
-    evident = (goal.level == 0) & (doubt < jnp.where(goal.strictly_convex, _LIKELY, _CLEAR))
+    may_guess = goal.strictly_convex & (bounds.limits.linear is None)
+    evident = (goal.level == 0) & (doubt < jnp.where(may_guess, _LIKELY, _CLEAR))
 
     runs_away = largest(predictor.z[:, : program.system.stages.d]) > limits.huge * sizes.primal
 

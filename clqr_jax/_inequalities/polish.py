@@ -121,14 +121,18 @@ class ActiveSetSolve(NamedTuple):
 
 
 def solve_on(
-    program: QP, options: SolverOptions, task: PolishTask, candidate: Candidate
+    program: QP,
+    options: SolverOptions,
+    task: PolishTask,
+    candidate: Candidate,
+    extended: bool = True,
 ) -> ActiveSetSolve:
     """Solve K z + b = 0 on the candidate's active set, and `review` the result."""
     f, rhs = on_active_set(
         program, candidate.activity, task.centre, task.with_barrier, options.tolerances
     )
     guess = jnp.where(f.scaled.D == PADDING, 0, candidate.z)
-    z, verdict = solve_checked(f, rhs, task.request, options.rescue, guess)
+    z, verdict = solve_checked(f, rhs, task.request, options.rescue, guess, extended=extended)
     is_flat = verdict.has_minimiser & ~verdict.is_solved
     return ActiveSetSolve(
         f, rhs.shared, z, verdict, review(program, candidate.activity, z, is_flat)
@@ -137,7 +141,11 @@ def solve_on(
 
 def _step(program: QP, options: SolverOptions, task: PolishTask, was: Polish) -> Polish:
     candidate, is_first = Candidate(was.review.next_activity, was.review.z), was.solves == 0
-    f, _, z, verdict, seen = solve_on(program, options, task, candidate)
+    # The terms of a stiff penalty or barrier cancel, and float32 has no digits to spare.
+    bounds = program.inequalities
+    has_costs = bounds.limits.linear is not None or bounds.smoothing is not None
+    extended = has_costs or program.b.dtype == jnp.float32
+    f, _, z, verdict, seen = solve_on(program, options, task, candidate, extended)
 
     # A tie (wrong by possible rounding) is harmless if switching it left the trajectory unchanged.
     only_ties_before = ~is_first & was.verdict.has_minimiser & (was.review.violations == 0)

@@ -304,7 +304,7 @@ def test_a_stationary_point_at_zero_is_no_minimum(method):
 @pytest.mark.parametrize(
     ("kind", "words"),
     [
-        ("contradiction", "infeasible.*feasible_domains.*stage 12"),
+        ("contradiction", "infeasible.*explain.*stage 12"),
         ("concave", "negative curvature"),
         ("singular", "no unique minimiser"),
         ("nan in A", "NaN or inf"),
