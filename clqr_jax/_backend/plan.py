@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from .control import Index, count_up, member_by_member, scan
+from .control import Flag, Index, blank, count_up, member_by_member, scan, when
 from .dispatch import is_traced
 from .float_bits import larger, most
 from .products import entry, pad_to
@@ -143,6 +143,25 @@ class Plan:
         if outputs is None:
             outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
         return count_up(count, body, vary_together((start, outputs), stacks, types))
+
+    def scan_until_steady(
+        self, step: Callable[[Array, Any], tuple[Array, Any]], start: Array, stages: PyTree
+    ) -> Any:
+        """Return the outputs of a backward `scan`. Copy them while equal stages change nothing."""
+        stacks = jax.tree.leaves(stages, is_leaf=_is_repeated)
+        if not all(map(_is_repeated, stacks)):
+            return self.scan(step, start, stages, True)[1]
+        ends, step = max(len(stack.distinct) for stack in stacks) // 2, jax.jit(step, inline=True)
+
+        def skipping(was: tuple[tuple, Flag], at: tuple[Index, Any]) -> tuple[tuple, Any]:
+            ((carry, _), is_steady), (t, stage) = was, at
+            is_inner = (t >= ends) & (t < self.count - ends)
+            now = when(~(is_steady & is_inner), lambda: step(carry, stage), was[0])
+            return (now, is_inner & jnp.all(now[0] == carry)), now[1]
+
+        first = jax.tree.map(lambda s: self._at(s, jnp.int32(0)), stages, is_leaf=_is_repeated)
+        before = (start, blank(lambda: step(start, first)[1])), jnp.array(False)
+        return self.scan(skipping, before, (INDEX, stages), True)[1]
 
     def map(self, function: Callable[[Any], T], stages: PyTree) -> T:
         return self.map_and_sum(lambda stage: (function(stage), ()), stages, ())[0]

@@ -68,17 +68,20 @@ def _backward_errors(
     trajectory = jnp.clip(largest(peaks[:d]), 1, limits.huge)
     floor = jnp.where(system.stages.is_primal, trajectory, largest(peaks[d:], trajectory))
     floor *= limits.negligible / limits.rounding
+    coupled_floor = jnp.pad(
+        jnp.concatenate([floor[d : d + n], floor[m:d]]), (m, len(floor) - d - n)
+    )
     rounding_share = limits.rounding / jnp.maximum(equations.tol, limits.rounding)
 
     def at_stage(entry: tuple[Stage, Array, Window, Row, Row | None]) -> _EquationErrors:
         stage, previous, window, b, b_terms = entry
         forming = mul(jnp.abs(Stage(previous, n).dynamics), jnp.abs(window.before[:d]))
-        size = jnp.abs(window.own) + floor + jnp.pad(rounding_share * forming, (m, len(b) - d))
-        size, coupling = computed_once(size), window.coupling(stage, system.plan)
+        allowance = jnp.pad(rounding_share * computed_once(forming), (m, len(b) - d))
+        size = jnp.abs(window.own) + floor + allowance
+        size, coupling = computed_once((size, window.coupling(stage, system.plan)))
         magnitudes = Stage(jnp.abs(stage.columns), n)
         terms = product(magnitudes, size) + jnp.abs(b if b_terms is None else b_terms)
-        terms += jnp.abs(coupling)
-        terms += Window(window.slot, floor, floor, floor).coupling(stage, system.plan)
+        terms += jnp.abs(coupling) + coupled_floor
         if penalised is not None:
             at_largest = mul(magnitudes.constraints, jnp.minimum(peaks[:d], limits.huge))
             terms += jnp.pad(jnp.where(penalised & (b[d:] == 0), at_largest, 0), (d, 0))
@@ -142,6 +145,7 @@ def estimated_errors(
     """
     peaks, d = most(z, 0), equations.system.stages.d
     worst = _backward_errors(equations, z, peaks, penalised=None)
+    worst = worst._replace(violated=jnp.zeros_like(peaks))  # Only a refined z is used to lay blame.
     noise = jnp.maximum(largest(worst.residual), precision(z.dtype).eps * largest(peaks))
     estimate = ratio(1e3 * noise, least_pivot)
     # With the same error everywhere, a variable looks worst in the problem's own units.

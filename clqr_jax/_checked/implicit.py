@@ -137,19 +137,24 @@ def _record(throw: bool, inputs: PyTree, solved: PyTree) -> tuple[Optimum, tuple
 
 
 @jax.jit
-def _with_zeros(cotangent: PyTree, answer: Optimum) -> Optimum:
+def _with_zeros(cotangent: PyTree, z: Variables) -> Variables:
     def fill(value: Array, given: Array | None) -> Array:
         return jnp.zeros_like(value) if given is None else given
 
-    return jax.tree.map(fill, answer, cotangent)
+    return jax.tree.map(fill, z, cotangent)
 
 
 @_jit
 def _onto_fields(
-    inputs: Parameters, z: Variables, active: ActiveSet | None, on: Optimum, status: Array
+    inputs: Parameters, z: Variables, active: ActiveSet | None, on: tuple, status: Array
 ) -> Parameters:
-    pull_back = jax.vjp(lambda own: _equations(own, z, active), inputs)[1]
-    return pull_back((on[0], _if_solved(status, on[1])))[0]
+    """Pull back the cotangents `on` the KKT residual and the objective. One of them may be None."""
+
+    def used(own: Parameters) -> list:
+        parts = zip(_equations(own, z, active), on, strict=True)
+        return [None if cotangent is None else value for value, cotangent in parts]
+
+    return jax.vjp(used, inputs)[1]([on[0], _if_solved(status, on[1])])[0]
 
 
 def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Parameters, None]:
@@ -158,9 +163,9 @@ def _pull_back(throw: bool, saved: tuple, cotangent: PyTree) -> tuple[Parameters
             return _pull_back(throw, saved, cotangent)
     inputs, solved, z = saved
     given = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, cotangent)
-    adjoint, on_objective = _with_zeros(given, (z, solved.solution.objective))
-    if jax.tree.leaves(given[0]):
-        adjoint = _respond(throw, inputs, solved, z, adjoint, forward=False)
+    (on_z, on_objective), adjoint = given, None
+    if jax.tree.leaves(on_z):
+        adjoint = _respond(throw, inputs, solved, z, _with_zeros(on_z, z), forward=False)
     on = adjoint, on_objective
     return _onto_fields(inputs, z, solved.active, on, solved.solution.status), None
 

@@ -35,7 +35,7 @@ def eliminate_all(
         return plan.skipping_padding(lambda H: eliminate(stage, H, tolerances, k), H_next)
 
     if tail is None:
-        return plan.scan(step, system.last_domain, system.stages, True)[1], jnp.array(True)
+        return plan.scan_until_steady(step, system.last_domain, system.stages), jnp.array(True)
     known = with_zero_rows(tail.eliminations, system.stages.rows.shape[1], k)
     H_next = entry(known.record.H_next, tail.start - 1)
     return plan.scan_head(step, H_next, system.stages, True, tail.start, known)[1], jnp.array(True)

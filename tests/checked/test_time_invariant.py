@@ -31,6 +31,16 @@ def test_the_answer(horizon, sizes):
     assert_solves(f, clqr.solve(once))
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [{"terminal": 4}, {"state": 1}, {"state": 1, "terminal": 1}, {"mixed": 2, "terminal": 1}],
+)
+def test_eliminations_are_copied_only_once_the_domains_stop_changing(rows):
+    """With two mixed rows no control is left, so the terminal row changes every domain."""
+    f, once = alike(9, **rows)
+    assert_solves(f, clqr.solve(once, rescue=False))
+
+
 def test_the_rescue_and_the_policy():
     f, once = alike(35, hide_a_decaying_mode, terminal=4)
     assert clqr.solve(once, rescue=False, throw=False).status == clqr.Status.INACCURATE
