@@ -1,5 +1,7 @@
 """Problems on which a claim is easily false: linear costs, ties, stiff penalties and runaways."""
 
+import itertools
+
 import bounded
 import jax
 import jax.numpy as jnp
@@ -121,6 +123,21 @@ def test_a_stiff_penalty_counts_however_slightly_it_is_violated(miss, weight):
     assert solution.ok or miss < 1e-4 and solution.status == Status.INACCURATE
     if solution.ok:
         assert solution.u[0, 0] == pytest.approx(pull / (1 + 1e-6 * weight), rel=2e-3)
+
+
+@pytest.mark.parametrize("gain", [1e-6, 1e-3, 1e-1])
+def test_beside_a_stiff_penalty_a_control_is_right_to_the_last_bits_of_the_state(gain):
+    """The same, with controls down to far below what could change the state in float32."""
+    solved = 0
+    for weight, pull in itertools.product(10.0 ** np.arange(4, 15, 2), 10.0 ** np.arange(-5, 2)):
+        limit = clqr.Bounds(upper=1, quadratic_penalty=weight)
+        fields = {"A": 1, "B": gain, "R": 1, "r": -pull, "x0": 1, "horizon": 1, "x_bounds": limit}
+        solution = clqr.solve(posed("float32", **fields), throw=False)
+        if solution.ok:
+            solved, unseen = solved + 1, 4 * 2.0**-23 / gain
+            expected = pull / (1 + gain**2 * weight)
+            assert solution.u[0, 0] == pytest.approx(expected, rel=2e-3, abs=unseen)
+    assert solved >= 10
 
 
 @pytest.mark.parametrize("seed", range(12))
