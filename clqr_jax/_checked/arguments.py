@@ -10,7 +10,7 @@ from .._backend.dispatch import without_derivatives
 from .._backend.sharding import partitioned_by_compiler
 from .._kkt.lagrangian import Variables
 from .._kkt.lifting import Lifted
-from .._kkt.method_choice import Method, Plans, choose_plan
+from .._kkt.method_choice import Method, Plans, choose_plan, for_equal_stages
 from .._problem.functions import Functions
 from .._problem.problem import Problem, layout_of
 from .._problem.solution import Solution
@@ -49,6 +49,13 @@ class SolveArguments(NamedTuple):
             keep_failed=bool(self.keep_failed) and not self.throw,
         )
         return fixed, choose_plan(fixed, self.method, in_any_context=in_any_context), options
+
+    def prepare_without_bounds(
+        self, lifted: Lifted, in_any_context: bool = False
+    ) -> tuple[Problem, Plans, SolverOptions]:
+        """`prepare`, with plans that store a lifted problem's equal stages only once."""
+        fixed, plans, options = self.prepare(lifted.problem, in_any_context)
+        return fixed, for_equal_stages(plans) if lifted.has_equal_stages else plans, options
 
     def present(
         self,

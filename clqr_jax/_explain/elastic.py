@@ -15,12 +15,13 @@ from jaxtyping import Array, Float
 from .._kkt.lagrangian import bounded_values
 from .._nonlinear.nonlinear_problem import NonlinearProblem, split
 from .._problem.bounds import GROUPS, Bounds, Limits
+from .._problem.functions import Functions
 from .._problem.problem import Problem, is_not_padding, limits_of, table_layout
 from .._problem.solution import Solution
 from .._problem.tolerances import precision
 from .._solve.solve import solve
 from .ranges import value_sizes, variable_ranges
-from .rows_as_bounds import AnyProblem, frame_of
+from .rows_as_bounds import AnyProblem
 
 Sides = Float[np.ndarray, "2 slots width"]  # lower, then upper
 
@@ -45,8 +46,9 @@ class Elastic:
     """A problem without equalities, and the measure of its violations near a trajectory."""
 
     def __init__(self, problem: AnyProblem, near: Trajectory) -> None:
-        self.problem, self.frame = problem, frame_of(problem)
-        self.is_linear, self.layout = isinstance(problem, Problem), table_layout(self.frame)
+        frame, functions = (problem, None) if isinstance(problem, Problem) else split(problem)
+        self.problem, self.frame, self.layout = problem, frame, table_layout(frame)
+        self.functions: Functions | None = functions
         self.limits = _with_penalties(limits_of(self.frame))
         is_control = np.arange(self.layout.width) < (self.layout.u or 0)
         # A soft bound whose sides are crossed is infeasible too.
@@ -60,13 +62,16 @@ class Elastic:
             ranges[1:-1] = ranges[1:-1].max(0, initial=0)
         self.ranges = np.where(ranges > 0, ranges, np.inf)  # A constant value has no range.
 
+    @property
+    def is_linear(self) -> bool:
+        return self.functions is None
+
     def linearised(self, at: Trajectory) -> Problem:
         return self.problem if isinstance(self.problem, Problem) else self.problem.linearize(*at)
 
     def violations(self, at: Trajectory) -> Sides:
         """Return how far each value is beyond each bound that may be widened."""
-        functions = None if isinstance(self.problem, Problem) else split(self.problem)[1]
-        values = np.asarray(bounded_values(self.frame, *at, functions))
+        values = np.asarray(bounded_values(self.frame, *at, self.functions))
         beyond = np.stack([self.limits.lower - values, values - self.limits.upper])
         return np.where(self.may_widen, np.maximum(beyond, 0), 0)
 

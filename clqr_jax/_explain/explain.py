@@ -16,10 +16,10 @@ from .._nonlinear.nonlinear_problem import NonlinearProblem
 from .._problem.problem import Problem, layout_of
 from .._problem.solution import Multipliers, Solution
 from .._problem.status import Status
-from .._problem.tolerances import precision
+from .._problem.tolerances import AS_GOOD_AS_INFINITE, precision
 from .._solve.solve import solve
 from .elastic import Elastic, Sides, Trajectory
-from .ranges import AS_GOOD_AS_INFINITE, value_sizes
+from .ranges import value_sizes
 from .rows_as_bounds import AnyProblem, as_rows, frame_of, rows_as_bounds
 
 T = TypeVar("T")

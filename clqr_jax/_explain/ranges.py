@@ -9,8 +9,7 @@ from jaxtyping import Array, Float
 
 from .._inequalities.qp import BoundRows
 from .._problem.problem import Problem, limits_of, table_layout
-
-AS_GOOD_AS_INFINITE = 1e15
+from .._problem.tolerances import AS_GOOD_AS_INFINITE
 
 
 def _stack(field: Array, horizon: int, rank: int) -> np.ndarray:

@@ -5,8 +5,10 @@ without bounds, and then revises the set. That converges in a few steps, or not 
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
@@ -120,6 +122,7 @@ class ActiveSetSolve(NamedTuple):
     review: ActiveSetReview
 
 
+@functools.partial(jax.jit, static_argnames="extended", inline=True)
 def solve_on(
     program: QP,
     options: SolverOptions,
@@ -139,12 +142,16 @@ def solve_on(
     )
 
 
-def _step(program: QP, options: SolverOptions, task: PolishTask, was: Polish) -> Polish:
-    candidate, is_first = Candidate(was.review.next_activity, was.review.z), was.solves == 0
-    # The terms of a stiff penalty or barrier cancel, and float32 has no digits to spare.
+def _needs_extended_residual(program: QP) -> bool:
+    """The terms of a stiff penalty or barrier cancel, and float32 has no digits to spare."""
     bounds = program.inequalities
     has_costs = bounds.limits.linear is not None or bounds.smoothing is not None
-    extended = has_costs or program.b.dtype == jnp.float32
+    return has_costs or program.b.dtype == jnp.float32
+
+
+def _step(program: QP, options: SolverOptions, task: PolishTask, was: Polish) -> Polish:
+    candidate, is_first = Candidate(was.review.next_activity, was.review.z), was.solves == 0
+    extended = _needs_extended_residual(program)
     f, _, z, verdict, seen = solve_on(program, options, task, candidate, extended)
 
     # A tie (wrong by possible rounding) is harmless if switching it left the trajectory unchanged.
@@ -166,9 +173,8 @@ def unsolved(program: QP, options: SolverOptions, task: PolishTask) -> Polish:
 
     def shapes() -> Polish:
         activity = jnp.zeros(program.inequalities.constant.shape, jnp.int32)
-        f, _, _, verdict, seen = solve_on(
-            program, options, task, Candidate(activity, program.rhs.shared)
-        )
+        empty, extended = Candidate(activity, program.rhs.shared), _needs_extended_residual(program)
+        f, _, _, verdict, seen = solve_on(program, options, task, empty, extended)
         return Polish(f, verdict, seen, jnp.array(False), jnp.int32(0), jnp.array(False))
 
     return blank(shapes)

@@ -45,6 +45,7 @@ def relax(matrices: Matrices, tolerances: RankTolerances) -> Relaxation:
     eliminations, consistent = eliminate(system, tolerances)
     slight, diagonal = precision(columns.dtype).pivot, np.eye(columns.shape[1], system.stages.d) > 0
 
+    @jax.jit(inline=True)
     def attempt(count: Index) -> _Attempt:
         shifted = jnp.where((count > 0) & diagonal[None], columns + slight, columns)
         own = dataclasses.replace(system, stages=Stage(shifted, system.stages.n))

@@ -21,6 +21,8 @@ from .zero_rows import cleared
 
 T = TypeVar("T")
 
+STAGE_MATRICES = "A", "B", "Q", "M", "R", "C", "D", "E"
+
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +90,7 @@ class Matrices(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, plan: Plan) -> "Matrices":
-        given = {name: getattr(problem, name) for name in "ABQMRCDE"}
+        given = {name: getattr(problem, name) for name in STAGE_MATRICES}
         fields = {k: pad_to(v, plan.slots - 2) if v.ndim == 3 else v for k, v in given.items()}
         real = None
         if problem.stage_sizes is not None:

@@ -32,7 +32,7 @@ from .._problem.softness import KINDS, STAGE_KINDS, Softness
 from .._problem.solution import Multipliers
 from .._problem.status import Status
 from .._problem.tolerances import precision
-from .assembly import Sizes
+from .assembly import STAGE_MATRICES, Sizes
 from .lagrangian import Variables
 from .missing import MaskedProblem, without_infinities
 
@@ -196,7 +196,7 @@ class Lifted(NamedTuple):
     def has_equal_stages(self) -> bool:
         """Whether the matrices differ only in the stages that lifting adds at the ends."""
         p, softness = self.stated, self.stated.softness
-        matrices = [getattr(p, name) for name in "ABQMRCDE"] + jax.tree.leaves(softness)
+        matrices = [getattr(p, name) for name in STAGE_MATRICES] + jax.tree.leaves(softness)
         return self.differs and p.stage_sizes is None and all(a.ndim < 3 for a in matrices)
 
     def lower_verdict(self, status: Array, stage: Array) -> tuple[Array, Array]:

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from .._backend.products import diagonal
-from .._problem.fields import times_identity
 from .._problem.problem import Problem
-from .._problem.softness import KINDS, Softness
+from .._problem.softness import KINDS, Softness, as_matrices
 from .assembly import Sizes
 
 _OFFSETS = {"initial": "x0", "dynamics": "c", "mixed": "d", "state": "e", "terminal": "e_N"}
@@ -29,8 +28,7 @@ def without_infinities(problem: Problem) -> MaskedProblem:
         return MaskedProblem(problem, {})
     sizes, missing, matrices, offsets = Sizes.of(problem), {}, {}, {}
     for kind, S in problem.softness.given.items():
-        rows = getattr(sizes, KINDS[kind])
-        S = S if S.shape[-1:] == (rows,) else jnp.asarray(times_identity(S, rows))
+        S = as_matrices(S, getattr(sizes, KINDS[kind]))
         missing[kind] = gone = diagonal(S) == np.inf
         matrices[kind] = jnp.where(gone[..., None] | gone[..., None, :], 0, S)
         with jax.numpy_rank_promotion("allow"):

@@ -15,9 +15,7 @@ from .._backend.float_bits import bits, largest
 from .._backend.products import positive_or
 from .._problem.bounds import Bounds
 from .._problem.problem import Problem
-from .._problem.tolerances import precision
-
-_HUGE_BOUND = 1e15  # A bound this large is treated as infinite when the scale is chosen.
+from .._problem.tolerances import AS_GOOD_AS_INFINITE, precision
 
 
 def _are_zero(*matrices: Array | None) -> Bool[Array, "*N rows"]:
@@ -49,7 +47,7 @@ def _cleared_bounds(bounds: Bounds | None, *matrices: Array | None) -> Bounds | 
 
     # Next to moderate bounds, one as large as 1e6 in float32 is treated as infinite too.
     moderate = largest_below(1 / precision(bounds.lower.dtype).pivot)
-    scale = positive_or(moderate, largest_below(_HUGE_BOUND))
+    scale = positive_or(moderate, largest_below(AS_GOOD_AS_INFINITE))
     lower, upper = (_without_misses(side, is_zero_row, scale) for side in sides)
     return Bounds(lower, upper, bounds.linear_penalty, bounds.quadratic_penalty)
 

@@ -143,6 +143,7 @@ def convexified(
 
     Try `least`, then a third of the `last` shift (or `first`, if that is 0), and then ever more.
     """
+    factor_with = jax.jit(factor_with, inline=True)  # The loop and its start share one trace.
 
     def attempt(was: Convexified[T]) -> Convexified[T]:
         factors, convex = factor_with(was.shift)

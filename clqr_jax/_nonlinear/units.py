@@ -8,8 +8,10 @@ All arguments here are unscaled. A unit of 0 means that it is not known yet.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -234,11 +236,9 @@ class _FirstExpansion(NamedTuple):
     done: Flag
 
 
-def _expand(program: NLP, w: Trajectory) -> TaylorModel:
-    return program.taylor_model(w, program.first_order(w))
-
-
-def _first_look(program: NLP, w: Trajectory) -> _FirstExpansion:
+def _first_look(
+    program: NLP, expand: Callable[[Trajectory], TaylorModel], w: Trajectory
+) -> _FirstExpansion:
     """Expand the functions at the guess, moved just inside the bounds.
 
     A state of unknown size stays on its bound, unless the expansion is not finite there.
@@ -249,12 +249,10 @@ def _first_look(program: NLP, w: Trajectory) -> _FirstExpansion:
 
     def look(was: _FirstExpansion) -> _FirstExpansion:
         pushed = program.inside(w, PUSH * jnp.where(was.is_pushed, plain, known))
-        model = _expand(program, pushed)
+        model = expand(pushed)
         return _FirstExpansion(pushed, model, jnp.array(True), was.is_pushed | model.is_finite)
 
-    start = _FirstExpansion(
-        w, blank(lambda: _expand(program, w)), jnp.array(False), jnp.array(False)
-    )
+    start = _FirstExpansion(w, blank(lambda: expand(w)), jnp.array(False), jnp.array(False))
     return iterate(look, start, lambda now: now.done)
 
 
@@ -265,12 +263,13 @@ def survey(program: NLP, w: Trajectory) -> tuple[Units, TaylorModel]:
     dynamics are linearised at a point nearby too.
     """
     program = dataclasses.replace(program, functions=program.functions.without_box())
+    expand = jax.jit(lambda w: program.taylor_model(w, program.first_order(w)), inline=True)
     w = program.inside(w, 0)
-    seen, model, *_ = _first_look(program, w)
+    seen, model, *_ = _first_look(program, expand, w)
     coupling = _coupling_of(program, model)
     rough = _variable_units(program, w, model, coupling)
     shaken = program.shaken(seen, _PROBE * rough, jnp.int32(0))
-    nearby = _expand(program, program.inside(shaken, PUSH * rough))
+    nearby = expand(program.inside(shaken, PUSH * rough))
     change = _typical(program, nearby.dynamics - model.dynamics)
     units = _variable_units(program, w, model, jnp.maximum(coupling, change * _EXCURSION / _PROBE))
     return _with_rows_and_cost(program, model, nearby, _completed(program, w, units)), model

@@ -11,10 +11,18 @@ from .._inequalities.qp import BoundRows
 from .._kkt.active_set import ACTIVE, INACTIVE, from_multipliers, terms_of
 from .._kkt.lagrangian import bound_table
 from .._problem.bounds import GROUPS
-from .._problem.fields import BOUND_AXES, times_identity
+from .._problem.fields import BOUND_AXES
 from .._problem.problem import Problem, is_not_padding, limits_of, table_layout
-from .._problem.softness import Softness
-from .._problem.solution import Multipliers
+from .._problem.softness import Softness, as_matrices
+from .._problem.solution import Multipliers, Solution
+
+
+def require_active_set(around: Solution | None, complaint: str) -> None:
+    """Raise unless `around` is a solution whose active set can be read."""
+    if not isinstance(around, Solution):
+        raise ValueError(complaint)
+    if around._smoothed:
+        raise ValueError("around was solved with smoothing, so it has no active set.")
 
 
 @jax.jit
@@ -61,6 +69,6 @@ def _with_exact_rows(problem: Problem, added: int) -> Softness:
     matrices = problem.softness.given
     for kind, rows in ("mixed", problem.C.shape[-2]), ("terminal", len(problem.E_N)):
         if (S := matrices.get(kind)) is not None:
-            S = S if S.shape[-1:] == (rows,) else jnp.asarray(times_identity(S, rows))
+            S = as_matrices(S, rows)
             matrices[kind] = jnp.pad(S, [(0, 0)] * (S.ndim - 2) + [(0, added)] * 2)
     return Softness(**matrices)

@@ -27,7 +27,7 @@ from .._problem.status import Status
 from .._problem.tolerances import Tolerance
 from .derivatives import differentiable_law
 from .law import FeedbackLaw, find_law
-from .pinned import pinned
+from .pinned import pinned, require_active_set
 
 
 class Policy(eqx.Module):
@@ -117,13 +117,11 @@ def _read_around(problem: Problem, around: Solution | None) -> Multipliers | Non
     given = None if around is None else read_solution(problem, around, "around").multipliers
     if layout_of(problem) is None:
         return None
-    if around is None:
-        raise ValueError(
-            "policy needs around=solution for a problem with bounds: the optimal law is affine "
-            "only on one active set."
-        )
-    if around._smoothed:
-        raise ValueError("around was solved with smoothing, so it has no active set.")
+    require_active_set(
+        around,
+        "policy needs around=solution for a problem with bounds: the optimal law is affine only "
+        "on one active set.",
+    )
     return lax.stop_gradient(given)
 
 

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .fields import as_array, to_device
+from .fields import as_array, times_identity, to_device
 
 # The kinds of equality row, and the name of the size that counts each kind.
 KINDS = {"initial": "n", "dynamics": "n", "mixed": "p", "state": "s", "terminal": "s_N"}
@@ -45,6 +46,11 @@ class Softness(eqx.Module):
     def given(self) -> dict[str, Array]:
         """The matrix S of each kind of constraint that has one."""
         return {kind: S for kind in KINDS if (S := getattr(self, kind)) is not None}
+
+
+def as_matrices(S: Float[Array, "..."], rows: int) -> Float[Array, "*N rows rows"]:
+    """Write out a softness that is given as a scalar, or as a scalar for each stage."""
+    return S if S.shape[-1:] == (rows,) else jnp.asarray(times_identity(S, rows))
 
 
 def check_softness(softness: Softness, sizes: Mapping[str, int]) -> None:

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float
 Real = Float[Array, ""]
 Tolerance = float | Real
 
+AS_GOOD_AS_INFINITE = 1e15  # A bound this large says nothing about the scale of a problem.
+
 
 class Precision(NamedTuple):
     """The thresholds that follow from the dtype alone. All are relative."""

@@ -16,7 +16,7 @@ from .._checked.linear_solve import solve_problem
 from .._inequalities.bounded_solve import IterationOptions, solve_bounded
 from .._kkt.assembly import of_one_dtype
 from .._kkt.lifting import Lifted
-from .._kkt.method_choice import Method, for_equal_stages
+from .._kkt.method_choice import Method
 from .._kkt.unknowns import read_solution
 from .._nonlinear.nonlinear_problem import NonlinearProblem
 from .._nonlinear.nonlinear_solve import solve_nonlinear
@@ -109,8 +109,7 @@ def solve(
 def _solve_without_bounds(
     lifted: Lifted, arguments: SolveArguments, stored: Factorization | Variants | None
 ) -> Solution:
-    fixed, plans, options = arguments.prepare(lifted.problem)
-    plans = for_equal_stages(plans) if lifted.has_equal_stages else plans
+    fixed, plans, options = arguments.prepare_without_bounds(lifted)
     basis = plans if stored is None else stored
     watched = lifted.problem if is_traced(fixed) else None  # It may be differentiated later.
     s = arguments.present(lifted, solve_problem(fixed, basis, options, watched))

@@ -106,6 +106,7 @@ class StepMerit(NamedTuple):
             otherwise=was.damping,
         )
         # A kink shortens most steps a little. That is no reason to leave gaps open.
-        repair = was.repair * jnp.where(self.is_dictated & (length < _DEEPEST_CUT), cut, 2)
+        leaves_gaps = self.is_dictated & (length < _DEEPEST_CUT)
+        repair = jnp.where(leaves_gaps, _DEEPEST_CUT * was.repair, 2 * was.repair)
         play = jnp.minimum(_PLAY_PER_STEP * largest(dw), _MOST_PLAY)
         return Restraint(damping, jnp.clip(repair, _LEAST_REPAIR, 1), play)

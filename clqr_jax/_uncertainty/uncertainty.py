@@ -22,10 +22,10 @@ from .._checked.arguments import Autodiff, SolveArguments, check_choice
 from .._checked.linear_solve import solve_problem
 from .._kkt.assembly import of_one_dtype
 from .._kkt.lifting import Lifted, Lifting
-from .._kkt.method_choice import Method, for_equal_stages
+from .._kkt.method_choice import Method
 from .._kkt.unknowns import read_solution
 from .._nonlinear.nonlinear_problem import NonlinearProblem
-from .._policy.pinned import pinned
+from .._policy.pinned import pinned, require_active_set
 from .._problem.problem import Problem, check_single, layout_of
 from .._problem.raising import raise_on_failure
 from .._problem.solution import Solution
@@ -94,8 +94,7 @@ def uncertainty(
     assert isinstance(problem, Problem)
     lifted = Lifted.of(of_one_dtype(problem))
     arguments = SolveArguments(method, rank_tol, tol, throw, autodiff)
-    fixed, plans, options = arguments.prepare(lifted.problem, in_any_context=True)
-    plans = for_equal_stages(plans) if lifted.has_equal_stages else plans
+    fixed, plans, options = arguments.prepare_without_bounds(lifted, in_any_context=True)
     solved = solve_problem(fixed, plans, options)
     solution = arguments.present(lifted, solved)
     if throw and mode is None:
@@ -120,13 +119,11 @@ def _needs_around(problem: Problem | NonlinearProblem, around: Solution | None) 
             read_solution(problem, around, "around")
         if layout_of(problem) is None:
             return False
-    if not isinstance(around, Solution):
-        raise ValueError(
-            "uncertainty needs around=solution for a problem with bounds or a NonlinearProblem: "
-            "the density is Gaussian only near one."
-        )
-    if around._smoothed:
-        raise ValueError("around was solved with smoothing, so it has no active set.")
+    require_active_set(
+        around,
+        "uncertainty needs around=solution for a problem with bounds or a NonlinearProblem: the "
+        "density is Gaussian only near one.",
+    )
     return True
 
 

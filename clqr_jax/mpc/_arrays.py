@@ -10,6 +10,11 @@ from jaxtyping import Array, Float
 from .. import Bounds
 
 
+def is_known(*trees: Any) -> bool:
+    """Whether all arrays' values can be read now, unlike those inside `jit` or `grad`."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
 def product(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
     """`a @ b` in full precision: accelerators round float32 operands by default."""
     return jnp.matmul(a, b, precision="highest")

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import Bounds, Status
-from ._arrays import at_stage, read_array, read_vector
+from ._arrays import at_stage, is_known, read_array, read_vector
 from ._controller import Controller, ControllerState
 from ._tracker import Tracker
 
@@ -91,8 +91,6 @@ def simulate(
         n = len(controller.model.A) if isinstance(controller, Tracker) else state.plan.x.shape[1]
         x = read_vector("x0", x, x.dtype, n)
 
-    x = jnp.asarray(x)
-
     def advance(now: _Loop, t: Array) -> tuple[_Loop, Run]:
         fields = {} if schedule is None else schedule(t, now.x)
         if not isinstance(fields, Mapping):
@@ -141,8 +139,7 @@ def _track(
 
 def _repeat(advance: Callable[[_Loop, Array], tuple[_Loop, Run]], now: _Loop, steps: int) -> Run:
     """Scan the steps. Outside `jit` a Python loop does it: a scan would compile every time."""
-    leaves = jax.tree.leaves((now, now.x + 0))  # Inside `jit`, even that sum is traced.
-    if steps and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+    if steps and is_known(now, now.x + 0):  # Inside `jit`, even that sum is traced.
         records = []
         for t in range(steps):
             now, record = advance(now, jnp.int32(t))
@@ -163,5 +160,4 @@ def _repeat(advance: Callable[[_Loop, Array], tuple[_Loop, Run]], now: _Loop, st
 
 
 def _stacked(*leaves: Array) -> Array:
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    return jnp.stack(leaves) if is_traced else jnp.asarray(np.stack(leaves))
+    return jnp.asarray(np.stack(leaves)) if is_known(leaves) else jnp.stack(leaves)

@@ -9,10 +9,10 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float, Int
 
 from .. import Bounds, Problem, Status, stationary_policy
-from ._arrays import at_stage, read_array
+from ._arrays import at_stage, is_known, read_array
 from ._controller import Controller
 from ._observer import kalman_gain
-from ._systems import is_known, read_system
+from ._systems import read_system
 from ._tracker import StateSpace, Tracker
 
 _DISCOUNT = 0.999  # for each step beyond the horizon, if the cost of the rest would be infinite
@@ -97,7 +97,7 @@ def from_state_space(
         model, process_noise, sensor_noise, bool(offset_free), problem.horizon
     )
     Q_N, of_control = _terminal_cost(problem, matters)
-    if is_known(of_filter) and is_known(of_control):
+    if is_known(of_filter, of_control):
         can_hold_outputs = int(np.count_nonzero(np.diag(on_y))) <= m and not np.any(on_u)
         _raise_if_faulty(Status(int(of_filter)), of_control, offset_free and can_hold_outputs)
     controller = Controller(problem.replace(Q_N=Q_N, **bounds), **options)
@@ -116,7 +116,7 @@ def _read_matrix(name: str, value: Any, size: int, dtype: np.dtype) -> Float[Arr
 
 def _may_count(weight: Any, size: int) -> Bool[np.ndarray, " size"]:
     """Which entries have a weight. A traced one counts even at zero, or its slope would be lost."""
-    if not all(map(is_known, jax.tree.leaves(weight))):
+    if not is_known(weight):
         return np.ones(size, bool)
     return np.broadcast_to(np.any(np.atleast_2d(weight) != 0, 0), size)
 
@@ -129,7 +129,7 @@ def _read_bounds(name: str, value: Any, size: int, dtype: np.dtype) -> Bounds | 
     bounds = value if isinstance(value, Bounds) else Bounds(*value)
     bounds = jax.tree.map(lambda part: read_array(name, part, dtype, (), (size,)), bounds)
     sides = bounds.lower, bounds.upper
-    if all(map(is_known, sides)) and not np.all(np.less_equal(*map(np.asarray, sides))):
+    if is_known(sides) and not np.all(np.less_equal(*map(np.asarray, sides))):
         raise ValueError(f"{name} has NaN, or a lower limit above its upper limit.")
     return bounds
 

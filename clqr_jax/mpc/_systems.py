@@ -3,18 +3,12 @@
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from ._arrays import read_array
+from ._arrays import is_known, read_array
 from ._tracker import StateSpace
-
-
-def is_known(value: Any) -> bool:
-    """Whether an array's values can be read now, unlike those inside `jit` or `grad`."""
-    return not isinstance(value, jax.core.Tracer)
 
 
 def _held(system: Any, dt: float) -> tuple[np.ndarray, np.ndarray]:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .. import Bounds, Problem
-from ._arrays import product, read_array, read_vector, within
+from ._arrays import is_known, product, read_array, read_vector, within
 from ._controller import Controller, ControllerState
 
 
@@ -89,7 +89,7 @@ class Tracker(eqx.Module):
         (n, p, m), is_at_rest = self.model.sizes, x is None and self.offset_free
         x = read_vector("x", np.zeros(n) if x is None else x, self.dtype, n)
         z = self.model.as_z(x, read_vector("u", np.zeros(m) if u is None else u, self.dtype, m))
-        if not isinstance(z, jax.core.Tracer) and not np.all(np.isfinite(z)):
+        if is_known(z) and not np.all(np.isfinite(z)):
             raise ValueError("x and u must be finite.")
         z = z.at[:n].set(0) if is_at_rest else z
         inner = self.controller.init((z, None))
@@ -120,9 +120,8 @@ class Tracker(eqx.Module):
         """Return a reference as a stack of at least one row."""
         array, p = read_array("reference", reference, self.dtype), self.model.sizes[1]
         stack = array[:, None] if array.ndim == 1 and p == 1 else array
-        stack = (
-            stack.reshape(1, -1).repeat(p // stack.size, 1) if stack.shape in ((), (p,)) else stack
-        )
+        if stack.shape in ((), (p,)):
+            stack = stack.reshape(1, -1) + np.zeros((1, p), self.dtype)  # NumPy data stay NumPy.
         if stack.ndim != 2 or stack.shape[1] != p or len(stack) == 0:
             raise ValueError(f"reference has shape {array.shape}, expected ({p},) or (steps, {p}).")
         return stack
@@ -144,9 +143,9 @@ def _compiled_step(
     # Plan. Stage 0 has no freedom in its outputs, so any reference will do there.
     rows = np.clip(np.arange(problem.horizon + 1) - 1, 0, len(reference) - 1)
     goal = problem.tracking(x=jnp.pad(reference[rows], ((0, 0), (n, m))))
-    is_known = is_measured & jnp.all(jnp.isfinite(tracker._gain))
+    is_estimated = is_measured & jnp.all(jnp.isfinite(tracker._gain))
     _, state = tracker.controller.step(
-        state, jnp.where(is_known, z, np.nan), q=goal.q, q_N=goal.q_N
+        state, jnp.where(is_estimated, z, np.nan), q=goal.q, q_N=goal.q_N
     )
 
     # Predict, with the input that is really applied. After an overflow, start again from rest.
