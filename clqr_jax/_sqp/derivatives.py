@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._backend.control import Flag
+from .._backend.control import Flag, when
 from .._backend.sharding import vary_together
-from .._checked.factorization import Factorization
+from .._checked.factorization import Factorization, minimise
 from .._checked.linear_solve import DeferredFactors, SolverOptions, solve_table
 from .._checked.verdict import CheckRequest
 from .._inequalities.polish import on_active_set
@@ -49,8 +49,12 @@ def _factor(given: tuple[Subproblem, Step, SolverOptions]) -> Factorization:
     sub, step, options = given
 
     def factor(damping: Real) -> tuple[Factorization, Flag]:
-        found, _ = on_active_set(sub.as_qp(damping), step.activity, None, False, options.tolerances)
-        return found, found.can_eliminate | ~step.is_solved
+        qp = sub.as_qp(damping)
+        found, _ = on_active_set(qp, step.activity, None, False, options.tolerances)
+        # Elimination also fails if rows need huge gains. That is a case for the rescue, and not for
+        # damping, if the cost is strictly convex even without the rows.
+        is_regular = found.can_eliminate | ~step.is_solved
+        return found, when(~is_regular, lambda: minimise(qp.system, qp.eliminations)[1], is_regular)
 
     none = jnp.zeros_like(step.damping)
     f, _, is_regular = convexified(factor, none, none, jnp.maximum(step.damping, FIRST_SHIFT))

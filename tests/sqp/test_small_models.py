@@ -168,3 +168,21 @@ def test_the_dynamics_are_traced_once_and_compiled_twice():
 
     text = jax.jit(lambda: clqr.sqp(integrator(dynamics=dynamics), 9).u).lower().as_text()
     assert len(calls) == 1 and text.count("stablehlo.tanh") == 2
+
+
+def test_a_goal_that_needs_huge_gains_gets_no_damping_in_its_derivative():
+    """Three integrators with a short step. The least effort to reach rest is linear in x0."""
+    N, A, B = 20, np.eye(3) + 0.1 * np.eye(3, k=1), 0.1 * np.eye(3)[2]
+    reach = np.column_stack([np.linalg.matrix_power(A, N - 1 - i) @ B for i in range(N)])
+    expected = -(np.linalg.pinv(reach) @ np.linalg.matrix_power(A, N))[0]
+    A, B = np.float32(A), np.float32(B)
+
+    def first_control(x0):
+        chain = clqr.NonlinearProblem(
+            dynamics=lambda x, u, i, _: A @ x + B * u[0], cost=lambda x, u, i, _: u @ u,
+            terminal_equality=lambda x, _: x, x0=x0, horizon=N, control_size=1,
+        )  # fmt: skip
+        return clqr.sqp(chain, 1).u[0, 0]
+
+    slope = jax.grad(first_control)(jnp.array([1, 0, 0], np.float32))
+    np.testing.assert_allclose(slope, expected, rtol=2e-3)
