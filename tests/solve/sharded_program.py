@@ -1,8 +1,12 @@
-"""Run by test_sharding.py on 4 simulated devices: `python sharded_program.py CASE [ARGUMENTS]`."""
+"""Run by test_sharding.py on 4 simulated devices. It reads the names of cases from its input.
+
+With the arguments PORT and INDEX, it is one of two processes that have 2 devices each.
+"""
 
 import functools
 import re
 import sys
+import traceback
 
 import jax
 import jax.numpy as jnp
@@ -331,6 +335,11 @@ def two_processes(port, index):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1] == "two_processes" else 4)
-    globals()[sys.argv[1]](*sys.argv[2:])
-    print("passed")
+    jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
+    for case in ["two_processes"] if sys.argv[1:] else map(str.strip, sys.stdin):
+        try:
+            globals()[case](*sys.argv[1:])
+            print(case, "passed")
+        except (Exception, pytest.fail.Exception):
+            traceback.print_exc()
+        print("end")

@@ -1,5 +1,7 @@
 """More than one device. The programs run in processes of their own, which can simulate them."""
 
+import contextlib
+import itertools
 import os
 import socket
 import subprocess
@@ -11,22 +13,27 @@ import pytest
 PROGRAM = Path(__file__).with_name("sharded_program.py")
 
 
-def run_together(*argument_lists):
-    processes = [
-        subprocess.Popen(
-            [sys.executable, PROGRAM, *map(str, arguments)],
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            env=os.environ | {"PYTHONPATH": str(PROGRAM.parents[1])},
-        )
-        for arguments in argument_lists
-    ]
-    try:
-        return [process.communicate(timeout=300)[0] for process in processes]
-    finally:
-        for process in processes:
+@contextlib.contextmanager
+def started(*arguments):
+    with subprocess.Popen(
+        [sys.executable, "-u", PROGRAM, *map(str, arguments)],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        env=os.environ | {"PYTHONPATH": str(PROGRAM.parents[1])},
+    ) as process:
+        try:
+            yield process
+        finally:
             process.kill()
+
+
+@pytest.fixture(scope="module")
+def four_devices():
+    """One process runs all cases, so that they share what it has traced and compiled."""
+    with started() as process:
+        yield process
 
 
 @pytest.mark.parametrize(
@@ -47,14 +54,17 @@ def run_together(*argument_lists):
         pytest.param("sums_across_devices", marks=pytest.mark.quick),
     ],
 )
-def test_four_devices(case):
-    (output,) = run_together([case])
-    assert "passed" in output, output
+def test_four_devices(case, four_devices):
+    print(case, file=four_devices.stdin, flush=True)
+    output = "".join(itertools.takewhile(lambda line: line != "end\n", four_devices.stdout))
+    assert f"{case} passed" in output, output
 
 
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    for output in run_together(*(["two_processes", port, index] for index in range(2))):
-        assert "passed" in output, output
+    with started(port, 0) as first, started(port, 1) as second:
+        for process in first, second:
+            output = process.communicate(timeout=300)[0]
+            assert "two_processes passed" in output, output
