@@ -36,18 +36,9 @@ def when(needed: Flag, work: Callable[[], T], otherwise: T) -> T:
     otherwise = vary_together(otherwise, needed)
     return lax.cond(
         max_over_members(needed),
-        lambda: vary_together(select(_member_takes(needed), work(), otherwise), otherwise),
+        lambda: vary_together(select(needed, work(), otherwise), otherwise),
         lambda: otherwise,
     )
-
-
-@custom_vmap
-def _member_takes(needed: Flag) -> Flag:
-    """Whether a branch that runs is needed. Only under `vmap` may it run for another member."""
-    return jnp.array(True)
-
-
-_member_takes.def_vmap(lambda size, batched, needed: (needed, True))
 
 
 def blank(work: Callable[[], T]) -> T:
