@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._backend.control import when
 from .._backend.dense import orthonormalise, projector_basis, triangularise
 from .._backend.dispatch import as_one_program
 from .._backend.float_bits import exp, largest, unscale
@@ -19,8 +20,9 @@ from .._checked.factorization import eliminate
 from .._checked.scaling import equilibrate, scale_data
 from .._kkt.assembly import KKTVector, Matrices, data_of, of_one_dtype
 from .._kkt.method_choice import Method, Plans, choose_plan
-from .._kkt.system import Row, Stage, split_row
-from .._method.elimination import StageRecord, offsets
+from .._kkt.system import Row, Stage, System, split_row
+from .._method import sequential
+from .._method.elimination import Elimination, StageRecord, offsets
 from .._method.relation import satisfies
 from .._method.substitution import domain_offsets
 from .._problem.fields import read_arrays
@@ -128,10 +130,18 @@ def find_domains(problem: Problem, plans: Plans, tolerances: RankTolerances) -> 
     return with_variant(lambda plan: (None, _by_plan(problem, plan, tolerances)), plans)[1]
 
 
+def _consistent_eliminations(system: System, tolerances: RankTolerances) -> Elimination:
+    """Eliminate by the system's method, or stage by stage if neighbours disagree on a domain."""
+    found, agree = eliminate(system, tolerances)
+    if not system.plan.parallel:
+        return found
+    return when(~agree, lambda: sequential.eliminate_all(system, tolerances)[0], found)
+
+
 def _by_plan(problem: Problem, plan: Plan, tolerances: RankTolerances) -> FeasibleControls:
     problem, tolerances = vary_together((problem, tolerances))
     scaled = equilibrate(Matrices.of(problem, plan))
-    eliminations, _ = eliminate(scaled.system, tolerances)
+    eliminations = _consistent_eliminations(scaled.system, tolerances)
     stages, records, dtype = scaled.system.stages, eliminations.record, problem.A.dtype
     m, n, d = stages.m, stages.n, stages.d
     given = jnp.where(stages.is_primal[None], 0, data_of(problem, plan).table)

@@ -129,6 +129,19 @@ def test_feasible_domains(method):
         assert domains.contains(i, np.ones(n)) == (basis.shape[1] == n)
 
 
+@pytest.mark.parametrize("seed", [14, 66, 78])
+def test_domains_that_the_scan_loses_are_found_stage_by_stage(seed):
+    """No control moves the last three states, which must end at zero, so they are always zero."""
+    rng = np.random.default_rng(seed)
+    A, B = [0.3, 1, 3][seed % 3] * rng.normal(size=(6, 6)), rng.normal(size=(6, 1))
+    A[3:, :3], B[3:] = 0, 0
+    E_N = rng.normal(size=(3, 6)) * (np.arange(6) >= 3)
+    p = clqr.Problem(A=A, B=B, Q=1, R=1, E_N=E_N, x0=np.zeros(6), horizon=40)
+    domains = clqr.feasible_domains(p, "parallel")
+    assert np.all(domains.dimension == 3)
+    np.testing.assert_allclose(domains.T[:, 3:], 0, atol=1e-9)
+
+
 def test_domains_keep_their_dimension_in_very_uneven_units():
     rng = np.random.default_rng(0)
     units, rows = 10 ** rng.uniform(-20, 20, (200, 4)), rng.standard_normal((200, 3, 4))
