@@ -13,7 +13,7 @@ from jax import lax
 
 from .._backend.control import Flag, when
 from .._backend.sharding import vary_together
-from .._checked.factorization import Factorization, minimise
+from .._checked.factorization import Factorization
 from .._checked.linear_solve import DeferredFactors, SolverOptions, solve_table
 from .._checked.verdict import CheckRequest
 from .._inequalities.polish import on_active_set
@@ -25,6 +25,7 @@ from .._nonlinear.nlp import NLP, Trajectory
 from .._problem.raising import raise_on_failure
 from .._problem.status import Status
 from .._problem.tolerances import Real
+from .convexity import is_strictly_convex
 from .iteration import SQPState, just_inside
 from .step import Step
 from .subproblem import Restraint, Subproblem, linearised
@@ -51,10 +52,9 @@ def _factor(given: tuple[Subproblem, Step, SolverOptions]) -> Factorization:
     def factor(damping: Real) -> tuple[Factorization, Flag]:
         qp = sub.as_qp(damping)
         found, _ = on_active_set(qp, step.activity, None, False, options.tolerances)
-        # Elimination also fails if rows need huge gains. That is a case for the rescue, and not for
-        # damping, if the cost is strictly convex even without the rows.
+        # Elimination also fails on huge gains or weights. Those call for the rescue, not damping.
         is_regular = found.can_eliminate | ~step.is_solved
-        return found, when(~is_regular, lambda: minimise(qp.system, qp.eliminations)[1], is_regular)
+        return found, when(~is_regular, lambda: is_strictly_convex(qp), is_regular)
 
     none = jnp.zeros_like(step.damping)
     f, _, is_regular = convexified(factor, none, none, jnp.maximum(step.damping, FIRST_SHIFT))

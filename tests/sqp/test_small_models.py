@@ -170,7 +170,10 @@ def test_the_dynamics_are_traced_once_and_compiled_twice():
     assert len(calls) == 1 and text.count("stablehlo.tanh") == 2
 
 
-def test_a_goal_that_needs_huge_gains_gets_no_damping_in_its_derivative():
+@pytest.mark.parametrize(
+    "goal", [{"terminal_equality": lambda x, _: x}, {"terminal_cost": lambda x, _: 1e7 * x @ x}]
+)
+def test_a_goal_that_needs_huge_gains_gets_no_damping_in_its_derivative(goal):
     """Three integrators with a short step. The least effort to reach rest is linear in x0."""
     N, A, B = 20, np.eye(3) + 0.1 * np.eye(3, k=1), 0.1 * np.eye(3)[2]
     reach = np.column_stack([np.linalg.matrix_power(A, N - 1 - i) @ B for i in range(N)])
@@ -180,7 +183,7 @@ def test_a_goal_that_needs_huge_gains_gets_no_damping_in_its_derivative():
     def first_control(x0):
         chain = clqr.NonlinearProblem(
             dynamics=lambda x, u, i, _: A @ x + B * u[0], cost=lambda x, u, i, _: u @ u,
-            terminal_equality=lambda x, _: x, x0=x0, horizon=N, control_size=1,
+            x0=x0, horizon=N, control_size=1, **goal,
         )  # fmt: skip
         return clqr.sqp(chain, 1).u[0, 0]
 
