@@ -97,7 +97,7 @@ def from_state_space(
         model, process_noise, sensor_noise, bool(offset_free), problem.horizon
     )
     Q_N, of_control = _terminal_cost(problem, matters)
-    if is_known(of_filter, of_control):
+    if is_known(of_filter, of_control, on_y, on_u):
         can_hold_outputs = int(np.count_nonzero(np.diag(on_y))) <= m and not np.any(on_u)
         _raise_if_faulty(Status(int(of_filter)), of_control, offset_free and can_hold_outputs)
     controller = Controller(problem.replace(Q_N=Q_N, **bounds), **options)

@@ -194,10 +194,12 @@ def test_the_gradient_reaches_the_weights_the_filter_and_the_model():
 
 def test_a_weight_of_zero_has_its_one_sided_slope():
     def terminal(weight):
-        return limited(LAG, input_weight=weight).controller.problem.Q_N[-1, -1]
+        return limited(LAG, input_weight=weight).controller.problem.Q_N.trace()
 
     both = jax.jit(jax.value_and_grad(terminal))
     assert_allclose(both(0.0)[1], (both(1e-7)[0] - both(0.0)[0]) / 1e-7, rtol=1e-4)
+    assert_allclose(both(0.0)[0], terminal(1e-12), rtol=1e-8)
+    assert_allclose(jax.grad(terminal)(0.0), both(0.0)[1], rtol=1e-8)  # without `jit`
 
 
 def test_the_reference_holds_and_the_filter_recovers_from_an_overflow():
