@@ -147,7 +147,11 @@ class Plan:
     def scan_until_steady(
         self, step: Callable[[Array, Any], tuple[Array, Any]], start: Array, stages: PyTree
     ) -> Any:
-        """Return the outputs of a backward `scan`. Copy them while equal stages change nothing."""
+        """Return the outputs of a backward `scan`, and skip the steps that would repeat the last.
+
+        That is possible if all stacks are `Repeated`: once an inner stage leaves the carry as it
+        was, so do the other inner stages, and their outputs are copies.
+        """
         stacks = jax.tree.leaves(stages, is_leaf=_is_repeated)
         if not all(map(_is_repeated, stacks)):
             return self.scan(step, start, stages, True)[1]

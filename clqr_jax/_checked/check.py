@@ -68,6 +68,7 @@ def _backward_errors(
     trajectory = jnp.clip(largest(peaks[:d]), 1, limits.huge)
     floor = jnp.where(system.stages.is_primal, trajectory, largest(peaks[d:], trajectory))
     floor *= limits.negligible / limits.rounding
+    # The floors of the neighbouring slots' λ and x, in the equations that `Window.coupling` fills.
     coupled_floor = jnp.pad(
         jnp.concatenate([floor[d : d + n], floor[m:d]]), (m, len(floor) - d - n)
     )
@@ -141,11 +142,12 @@ def estimated_errors(
     """Return the errors of an unrefined z, and an estimate of its absolute error.
 
     The estimate is the residual divided by the least pivot. That ignores the growth of errors along
-    the horizon, so it is multiplied by a safety factor of 1000.
+    the horizon, so it is multiplied by a safety factor of 1000. `violated_slot` is not measured,
+    since only a refined z can show which stage is infeasible.
     """
     peaks, d = most(z, 0), equations.system.stages.d
     worst = _backward_errors(equations, z, peaks, penalised=None)
-    worst = worst._replace(violated=jnp.zeros_like(peaks))  # Only a refined z is used to lay blame.
+    worst = worst._replace(violated=jnp.zeros_like(peaks))  # XLA then drops its computation.
     noise = jnp.maximum(largest(worst.residual), precision(z.dtype).eps * largest(peaks))
     estimate = ratio(1e3 * noise, least_pivot)
     # With the same error everywhere, a variable looks worst in the problem's own units.

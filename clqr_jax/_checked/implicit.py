@@ -148,7 +148,7 @@ def _with_zeros(cotangent: PyTree, z: Variables) -> Variables:
 def _onto_fields(
     inputs: Parameters, z: Variables, active: ActiveSet | None, on: tuple, status: Array
 ) -> Parameters:
-    """Pull back the cotangents `on` the KKT residual and the objective. One of them may be None."""
+    """Pull back the cotangents `on` the KKT residual and the objective. None stands for zero."""
 
     def used(own: Parameters) -> list:
         parts = zip(_equations(own, z, active), on, strict=True)

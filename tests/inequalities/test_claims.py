@@ -125,8 +125,8 @@ def test_a_stiff_penalty_counts_however_slightly_it_is_violated(miss, weight):
         assert solution.u[0, 0] == pytest.approx(pull / (1 + 1e-6 * weight), rel=2e-3)
 
 
-@pytest.mark.parametrize("gain", [1e-6, 1e-3, 1e-1])
-def test_beside_a_stiff_penalty_a_control_is_right_to_the_last_bits_of_the_state(gain):
+@pytest.mark.parametrize(("gain", "least"), [(1e-6, 35), (1e-3, 21), (1e-1, 7)])
+def test_beside_a_stiff_penalty_a_control_is_right_to_the_last_bits_of_the_state(gain, least):
     """The same, with controls down to far below what could change the state in float32."""
     solved = 0
     for weight, pull in itertools.product(10.0 ** np.arange(4, 15, 2), 10.0 ** np.arange(-5, 2)):
@@ -137,7 +137,7 @@ def test_beside_a_stiff_penalty_a_control_is_right_to_the_last_bits_of_the_state
             solved, unseen = solved + 1, 4 * 2.0**-23 / gain
             expected = pull / (1 + gain**2 * weight)
             assert solution.u[0, 0] == pytest.approx(expected, rel=2e-3, abs=unseen)
-    assert solved > 0
+    assert solved >= least
 
 
 @pytest.mark.parametrize("seed", range(12))

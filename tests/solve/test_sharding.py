@@ -6,11 +6,13 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
 
 PROGRAM = Path(__file__).with_name("sharded_program.py")
+SECONDS = 300  # for one case
 
 
 @contextlib.contextmanager
@@ -56,7 +58,10 @@ def four_devices():
 )
 def test_four_devices(case, four_devices):
     print(case, file=four_devices.stdin, flush=True)
+    deadline = threading.Timer(SECONDS, four_devices.kill)
+    deadline.start()
     output = "".join(itertools.takewhile(lambda line: line != "end\n", four_devices.stdout))
+    deadline.cancel()
     assert f"{case} passed" in output, output
 
 
@@ -66,5 +71,5 @@ def test_two_processes():
         port = probe.getsockname()[1]
     with started(port, 0) as first, started(port, 1) as second:
         for process in first, second:
-            output = process.communicate(timeout=300)[0]
+            output = process.communicate(timeout=SECONDS)[0]
             assert "two_processes passed" in output, output
