@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, PyTree, Shaped
 
 from .control import Flag, Index, blank, count_up, member_by_member, scan, when
 from .dispatch import is_traced
 from .float_bits import larger, most
+from .long_loops import Access, access_for, directly
 from .products import entry, pad_to
 from .sharding import vary_together
 
@@ -128,15 +129,16 @@ class Plan:
         """Scan the first `count` slots in a loop. The others keep their `outputs`, or are zero."""
         stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
         stacks = [stack for stack in stacks if stack is not INDEX]
+        access = access_for(stacks)
 
         @jax.jit(inline=True)
         def at_stage(carry: T, t: Array) -> tuple[T, Any]:
-            return step(carry, jax.tree.map(lambda s: self._at(s, t), stages, is_leaf=_is_repeated))
+            return step(carry, self._entries(stages, t, access))
 
         def body(index: Array, state: tuple[T, Any]) -> tuple[T, Any]:
             t = count - 1 - index if reverse else index
             carry, out = at_stage(state[0], t)
-            return carry, jax.tree.map(lambda a, stack: _put(stack, a, t), out, state[1])
+            return carry, jax.tree.map(lambda a, stack: _put(stack, a, t, access), out, state[1])
 
         start = vary_together(start, stacks)
         types = at_stage.eval_shape(start, np.int32(0))
@@ -163,7 +165,7 @@ class Plan:
             now = when(~(is_steady & is_inner), lambda: step(carry, stage), was[0])
             return (now, is_inner & jnp.all(now[0] == carry)), now[1]
 
-        first = jax.tree.map(lambda s: self._at(s, jnp.int32(0)), stages, is_leaf=_is_repeated)
+        first = self._entries(stages, jnp.int32(0), directly)
         before = (start, blank(lambda: step(start, first)[1])), jnp.array(False)
         return self.scan(skipping, before, (INDEX, stages), True)[1]
 
@@ -200,18 +202,21 @@ class Plan:
 
         return jax.tree.map(whole, tree, is_leaf=_is_repeated)
 
-    def _at(self, stack: Any, t: Index) -> Array:
+    def _entries(self, stages: PyTree, t: Index, access: Access) -> PyTree:
+        return jax.tree.map(lambda s: self._at(s, t, access), stages, is_leaf=_is_repeated)
+
+    def _at(self, stack: Any, t: Index, access: Access) -> Array:
         if stack is INDEX:
             return t
         if isinstance(stack, Shifted):
-            return self._at(stack.stack, t + stack.by)
+            return self._at(stack.stack, t + stack.by, access)
         if isinstance(stack, Repeated):
             from_end = t - self.count + len(stack.distinct)
             inner = len(stack.distinct) // 2
             return entry(
                 stack.distinct, jnp.where(from_end > inner, from_end, jnp.minimum(t, inner))
             )
-        return entry(stack if len(stack) else pad_to(stack, 1), t)
+        return access(stack, t, lambda: entry(stack if len(stack) else pad_to(stack, 1), t))
 
     def _stacked(self, stages: PyTree) -> PyTree:
         def whole(leaf: Any) -> Array:
@@ -246,5 +251,8 @@ class Plan:
         return (member_by_member(function) if self.looped else function)(*vary_together(args))
 
 
-def _put(stack: Array, value: Array, t: Int[Array, ""]) -> Array:
-    return lax.dynamic_update_index_in_dim(stack, value, t, 0, allow_negative_indices=False)
+def _put(stack: Array, value: Array, t: Index, access: Access) -> Array:
+    def write() -> Array:
+        return lax.dynamic_update_index_in_dim(stack, value, t, 0, allow_negative_indices=False)
+
+    return access(stack, t, write)

@@ -1,11 +1,12 @@
-"""A scan that skips repeated steps gives the outputs of the plain recursion."""
+"""The shortcuts of a looped scan give the outputs of the plain recursion."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from clqr_jax._backend.plan import Plan, Repeated
+from clqr_jax._backend import long_loops
+from clqr_jax._backend.plan import Plan, Repeated, Shifted
 
 SLOTS = 16
 
@@ -42,3 +43,25 @@ def test_steady_steps_are_skipped():
     levels = Plan(SLOTS, looped=True).scan_until_steady(counted, jnp.zeros(()), stages)
     assert levels.tolist() == [4, *[3] * (SLOTS - 3), 2, 1]
     assert len(calls) == 5  # the two ends, two that rise, and one that finds no change
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("slots", "width", "conditionals"), [(1000, 16, 3), (10, 16, 0), (10, 2000, 0)]
+)
+def test_only_a_long_loop_of_small_stages_gets_conditionals(
+    slots, width, conditionals, monkeypatch
+):
+    monkeypatch.setattr(long_loops, "_SPLITS_LOOPS", True)
+
+    def add(total, entries):
+        return (total + entries[0] * entries[1],) * 2
+
+    def sums(stack):
+        plan, stages = Plan(slots - 1, looped=True), (stack, Shifted(stack, 1))
+        return plan.scan(add, jnp.zeros(width), stages)[1]
+
+    batch = np.random.default_rng(0).integers(0, 9, (2, slots, width)).astype(float)
+    expected = np.cumsum(batch[:, :-1] * batch[:, 1:], axis=1)
+    np.testing.assert_array_equal(jax.jit(jax.vmap(sums))(batch), expected)
+    assert jax.jit(sums).lower(batch[0]).as_text().count("stablehlo.case") == conditionals
