@@ -128,7 +128,7 @@ class Plan:
     ) -> tuple[T, Any]:
         """Scan the first `count` slots in a loop. The others keep their `outputs`, or are zero."""
         stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
-        stacks = [stack for stack in stacks if stack is not INDEX]
+        stacks = [stack for stack in jax.tree.leaves(stacks) if stack is not INDEX]
         access = access_for(stacks)
 
         @jax.jit(inline=True)
