@@ -5,7 +5,7 @@ VENV ?= .venv
 RUN = $(<D)/bin/python
 EXAMPLE := sed -n '/^```python/,/^```$$/{/^```/!p}' README.md
 
-.PHONY: demo test-quick test test-optimised test-accelerator test-oldest lint notebooks bench bench-all clean
+.PHONY: demo test-quick test test-optimised test-accelerator test-devices test-oldest lint notebooks bench bench-all clean
 
 demo: $(VENV)/core/.ready
 	$(RUN) -m clqr_jax
@@ -23,6 +23,10 @@ test-optimised: $(VENV)/test/.ready
 # The program that a GPU gets, run on the CPU.
 test-accelerator: $(VENV)/test/.ready
 	$(RUN) -m pytest -n 2 --as-accelerator -m quick
+
+# JAX's rules for sharded types change between releases, so CI runs these on the newest too.
+test-devices: $(VENV)/test/.ready
+	$(RUN) -m pytest tests/solve/test_sharding.py
 
 # The lowest version of every dependency that pyproject.toml allows.
 test-oldest:

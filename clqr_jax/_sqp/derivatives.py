@@ -64,6 +64,8 @@ def _factor(given: tuple[Subproblem, Step, SolverOptions]) -> Factorization:
 
 def _solution(sub: Subproblem, step: Step, options: SolverOptions, throw: bool) -> Table:
     """Return `step.z` as a function of the QP's data. Each derivative is one checked solve."""
+    # Inside `shard_map`, JAX 0.12 cannot lower `solve` if only some of what it closes over varies.
+    sub, step, options = vary_together((sub, step, options))
     given, plan = (lax.stop_gradient(sub), step, options), sub.program.plan
 
     def solve(_: object, rhs: Table) -> Table:
