@@ -24,8 +24,9 @@ _EXPLAIN = "clqr_jax.explain(problem) lists the constraints that stand in the wa
 _LINEAR = {
     Status.NOT_FINITE: (
         "has data that are not finite (NaN or inf). Check the code that builds them; "
-        "to switch a constraint off, make its row and its offset zero. Only a bound, a "
-        "penalty or a variance on the diagonal of a softness may be infinite."
+        "to switch a constraint off, make its row and its offset zero, and give a missing "
+        "measurement an infinite variance. Only a bound, a penalty or a variance on the diagonal "
+        "of a softness may be infinite."
     ),
     Status.INFEASIBLE: (
         f"is infeasible: no trajectory from x0 meets the constraints. {_EXPLAIN} Widen them, make "
