@@ -168,8 +168,8 @@ def solve_problem(
 ) -> FactoredSolution:
     """Factor, unless `basis` is a factorization already, and solve. Nothing is differentiable.
 
-    Factoring is a separate operation. So when JAX differentiates a `scan` whose matrices do not
-    change, it factors before the loop, and saves the factors once. But if the pytree `watched` is
+    Factoring is a separate operation. So a batch over x0 shares it, and JAX up to 0.12.1 moves it
+    out of a differentiated `scan` whose matrices do not change. But if the pytree `watched` is
     given and is not being differentiated, no derivative will need the factors. Each member of a
     batch is then factored just before it is solved, and no factors are stored.
     """
