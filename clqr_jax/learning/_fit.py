@@ -77,8 +77,11 @@ def _loss(
     # Another demonstration stands in for one that is not finite, so that the model sees no NaN.
     finite = _is_finite(x) & _is_finite(u)
     stand_ins = [jnp.nan_to_num(shown[jnp.argmax(finite)]) for shown in (x, u)]
+    # Arrays that are differentiated must be arguments of `shard_map`, or JAX 0.10 mistypes them.
+    arrays, rest = eqx.partition((model, problem), lambda leaf: isinstance(leaf, jax.core.Tracer))
 
-    def one(usable: Array, *shown: Array) -> tuple[Array, Array]:
+    def one(arrays: Any, usable: Array, *shown: Array) -> tuple[Array, Array]:
+        model, problem = eqx.combine(arrays, rest)
         states, controls = (jnp.where(usable, *pair) for pair in zip(shown, stand_ins, strict=True))
         if states.ndim == 1:
             solution = plan(model.apply(problem.replace(x0=states)))
@@ -90,11 +93,12 @@ def _loss(
             error = jnp.mean((solution.x - states) ** 2) + jnp.mean((solution.u - controls) ** 2)
         return jnp.where(usable & solution.usable, error, 0), usable & solution.usable
 
-    each = jax.vmap(one)
+    each = jax.vmap(one, (None, 0, 0, 0))
     if mesh is not None:  # `check_vma` is off, as a model's own loops know nothing of the mesh.
         shares = PartitionSpec(mesh.axis_names)
-        each = jax.shard_map(each, mesh=mesh, in_specs=shares, out_specs=shares, check_vma=False)
-    errors, ok = each(finite, x, u)
+        specs = PartitionSpec(), shares, shares, shares
+        each = jax.shard_map(each, mesh=mesh, in_specs=specs, out_specs=shares, check_vma=False)
+    errors, ok = each(arrays, finite, x, u)
     return jnp.sum(errors) / jnp.maximum(jnp.sum(ok, dtype=errors.dtype), 1), jnp.sum(~ok)
 
 
