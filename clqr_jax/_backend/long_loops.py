@@ -17,7 +17,7 @@ from .control import Index
 Access = Callable[[Array, Index, Callable[[], Array]], Array]
 
 _SPLITS_LOOPS = jax.__version_info__ >= (0, 12, 2)
-_LARGE_STACK = 2**16  # bytes. XLA's limit is four times this, for all that one kernel touches.
+_LARGE_STACK = 2**18  # bytes. XLA counts an operation whose arrays add up to this.
 _LARGE_ENTRY = 2**13  # bytes. Beyond this, a stage has enough work to gain from the threads.
 
 
@@ -30,10 +30,13 @@ def directly(stack: Array, t: Index, work: Callable[[], Array]) -> Array:
 
 
 def _in_a_conditional(stack: Array, t: Index, work: Callable[[], Array]) -> Array:
-    return lax.cond(t == 0, work, work) if _bytes(stack) >= _LARGE_STACK else work()
+    may_count = 4 * _bytes(stack) >= _LARGE_STACK  # One operation may read several stacks.
+    return lax.cond(t == 0, work, work) if may_count else work()
 
 
 def access_for(stacks: Sequence[Array]) -> Access:
     """Return the way in which a loop over these stacks should read and write its entries."""
+    # The conditionals can cost a quarter of the time, so a loop that stays whole gets none.
+    would_split = _SPLITS_LOOPS and any(_bytes(stack) >= _LARGE_STACK for stack in stacks)
     has_small_stages = all(_bytes(stack) <= _LARGE_ENTRY * len(stack) for stack in stacks)
-    return _in_a_conditional if _SPLITS_LOOPS and has_small_stages else directly
+    return _in_a_conditional if would_split and has_small_stages else directly

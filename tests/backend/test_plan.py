@@ -47,7 +47,7 @@ def test_steady_steps_are_skipped():
 
 @pytest.mark.quick
 @pytest.mark.parametrize(
-    ("slots", "width", "conditionals"), [(1000, 16, 3), (10, 16, 0), (10, 2000, 0)]
+    ("slots", "width", "conditionals"), [(3000, 16, 3), (1000, 16, 0), (20, 2000, 0)]
 )
 def test_only_a_long_loop_of_small_stages_gets_conditionals(
     slots, width, conditionals, monkeypatch
