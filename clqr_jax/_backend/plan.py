@@ -129,21 +129,22 @@ class Plan:
         """Scan the first `count` slots in a loop. The others keep their `outputs`, or are zero."""
         stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
         stacks = [stack for stack in jax.tree.leaves(stacks) if stack is not INDEX]
-        access = access_for(stacks)
 
         @jax.jit(inline=True)
         def at_stage(carry: T, t: Array) -> tuple[T, Any]:
-            return step(carry, self._entries(stages, t, access))
+            return step(carry, self._entries(stages, t, access_for(stacks)))
+
+        start = vary_together(start, stacks)
+        types = at_stage.eval_shape(start, np.int32(0))
+        if outputs is None:
+            outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
+        access = access_for(stacks + jax.tree.leaves(outputs))
 
         def body(index: Array, state: tuple[T, Any]) -> tuple[T, Any]:
             t = count - 1 - index if reverse else index
             carry, out = at_stage(state[0], t)
             return carry, jax.tree.map(lambda a, stack: _put(stack, a, t, access), out, state[1])
 
-        start = vary_together(start, stacks)
-        types = at_stage.eval_shape(start, np.int32(0))
-        if outputs is None:
-            outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
         return count_up(count, body, vary_together((start, outputs), stacks, types))
 
     def scan_until_steady(
