@@ -11,7 +11,7 @@ import jax
 from jax import lax
 from jaxtyping import Array
 
-from .control import Index
+from .control import Index, max_over_members
 
 # Takes a stack, the index of an entry, and the function that reads or writes that entry.
 Access = Callable[[Array, Index, Callable[[], Array]], Array]
@@ -31,7 +31,8 @@ def directly(stack: Array, t: Index, work: Callable[[], Array]) -> Array:
 
 def _in_a_conditional(stack: Array, t: Index, work: Callable[[], Array]) -> Array:
     may_count = 4 * _bytes(stack) >= _LARGE_STACK  # One operation may read several stacks.
-    return lax.cond(t == 0, work, work) if may_count else work()
+    # Any flag will do that XLA cannot foresee, and that a whole batch shares.
+    return lax.cond(max_over_members(t == 0), work, work) if may_count else work()
 
 
 def access_for(stacks: Sequence[Array]) -> Access:

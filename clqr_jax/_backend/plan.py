@@ -128,6 +128,7 @@ class Plan:
     ) -> tuple[T, Any]:
         """Scan the first `count` slots in a loop. The others keep their `outputs`, or are zero."""
         stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
+        # A `Shifted` stack may be `Repeated`, so there are leaves to take again.
         stacks = [stack for stack in jax.tree.leaves(stacks) if stack is not INDEX]
 
         @jax.jit(inline=True)
@@ -138,6 +139,7 @@ class Plan:
         types = at_stage.eval_shape(start, np.int32(0))
         if outputs is None:
             outputs = jax.tree.map(lambda a: lax.full((self.slots, *a.shape), 0, a.dtype), types[1])
+        # The reads could not take the outputs into account, whose sizes are only known now.
         access = access_for(stacks + jax.tree.leaves(outputs))
 
         def body(index: Array, state: tuple[T, Any]) -> tuple[T, Any]:

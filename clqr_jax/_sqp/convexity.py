@@ -43,13 +43,13 @@ def correction(hessians: Float[Array, "slots d d"], plan: Plan) -> Float[Array, 
 def is_strictly_convex(qp: QP) -> Flag:
     """Whether a QP with convex stages is strictly convex in its controls, whatever rows are active.
 
-    It is if every control has a cost of its own. That test still works where a huge weight hides
-    the pivots of the Riccati pass, which decides otherwise.
+    It is if every control has a cost of its own. Failing that, the pivots of a Riccati pass decide.
+    They cannot replace the first test, because a huge weight can hide them in rounding error.
     """
 
     def weighs_controls(stage: Stage) -> Flag:
         R = stage.cost[: stage.m, : stage.m]
-        return jnp.any(square_root(R, 0, precision(R.dtype).rounding).root[-1:] != 0)
+        return jnp.any(square_root(R, len(R), precision(R.dtype).rounding).root[-1:] != 0)
 
     has_costs = jnp.all(qp.system.plan.map(weighs_controls, qp.system.stages))
     return has_costs | minimise(qp.system, qp.eliminations)[1]

@@ -103,10 +103,10 @@ def test_a_warm_loop_with_bounds_saves_no_factors(smoothing):
     f = plant(0, rows=0) | {"u_bounds": (-0.7, 0.7)}
     first = ours(f, smoothing=smoothing)
 
-    def total(weight):
+    def total(weight, is_warm=True):
         def step(carry, _):
             x, last = carry
-            plan = ours(posed(f, weight, x, False), last, smoothing=smoothing)
+            plan = ours(posed(f, weight, x, False), last if is_warm else None, smoothing=smoothing)
             return (f["A"] @ x + f["B"] @ plan.u[0], plan.shifted()), jnp.sum(plan.u**2)
 
         return jnp.sum(jax.lax.scan(step, (STARTS[0], first), length=STEPS)[1])
@@ -116,5 +116,7 @@ def test_a_warm_loop_with_bounds_saves_no_factors(smoothing):
     assert np.any(first.multipliers.u_bounds) and abs(slope) > 1e-3
     assert both(1.5)[1] == pytest.approx(slope, rel=1e-6)
     one_stage = (2 * n + 2 * m) * (n + m)  # The factors are several times that.
+    saved = saved_for_each_step(total)
+    assert saved < saved_for_each_step(lambda weight: total(weight, is_warm=False))
     if jax_saves_constants_once():  # Otherwise it saves those of the problem without its bounds.
-        assert saved_for_each_step(total) < (N + 2) * one_stage
+        assert saved < (N + 2) * one_stage

@@ -59,6 +59,7 @@ def four_devices():
 def test_four_devices(case, four_devices):
     print(case, file=four_devices.stdin, flush=True)
     deadline = threading.Timer(SECONDS, four_devices.kill)
+    deadline.daemon = True
     deadline.start()
     output = "".join(itertools.takewhile(lambda line: line != "end\n", four_devices.stdout))
     deadline.cancel()
