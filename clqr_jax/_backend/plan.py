@@ -127,9 +127,9 @@ class Plan:
         outputs: PyTree,
     ) -> tuple[T, Any]:
         """Scan the first `count` slots in a loop. The others keep their `outputs`, or are zero."""
-        stacks = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
+        unshifted = [getattr(leaf, "stack", leaf) for leaf in jax.tree.leaves(stages)]
         # A `Shifted` stack may be `Repeated`, so there are leaves to take again.
-        stacks = [stack for stack in jax.tree.leaves(stacks) if stack is not INDEX]
+        stacks = [stack for stack in jax.tree.leaves(unshifted) if stack is not INDEX]
 
         @jax.jit(inline=True)
         def at_stage(carry: T, t: Array) -> tuple[T, Any]:

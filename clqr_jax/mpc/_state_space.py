@@ -108,7 +108,8 @@ def _read_matrix(name: str, value: Any, size: int, dtype: np.dtype) -> Float[Arr
     array = read_array(name, value, dtype, (), (size,), (size, size))
     matrix = (array + array.T) / 2 if array.ndim == 2 else jnp.diag(jnp.broadcast_to(array, size))
     if is_known(matrix):
-        values = np.linalg.eigvalsh(matrix) if np.all(np.isfinite(matrix)) else np.array([np.nan])
+        known = np.asarray(matrix)
+        values = np.linalg.eigvalsh(known) if np.isfinite(known).all() else np.array([np.nan])
         if not values[0] >= -size * np.finfo(dtype).eps * values[-1]:
             raise ValueError(f"{name} must be finite and positive semidefinite, got {value}.")
     return matrix

@@ -62,6 +62,6 @@ def read_system(system: Any, dt: Any) -> tuple[StateSpace, float | None]:
         "ABCD", (A, B, C, D), ((n, n), (n, m), (p, n), (p, m)), strict=True
     ):
         read_array(name, matrix, dtype, shape)
-        if is_known(matrix) and not np.all(np.isfinite(matrix)):
+        if is_known(matrix) and not np.isfinite(np.asarray(matrix)).all():
             raise ValueError(f"{name} is not finite in discrete time. Check the system and dt.")
     return StateSpace(A, B, C, D), dt

@@ -89,7 +89,7 @@ class Tracker(eqx.Module):
         (n, p, m), is_at_rest = self.model.sizes, x is None and self.offset_free
         x = read_vector("x", np.zeros(n) if x is None else x, self.dtype, n)
         z = self.model.as_z(x, read_vector("u", np.zeros(m) if u is None else u, self.dtype, m))
-        if is_known(z) and not np.all(np.isfinite(z)):
+        if is_known(z) and not np.isfinite(np.asarray(z)).all():
             raise ValueError("x and u must be finite.")
         z = z.at[:n].set(0) if is_at_rest else z
         inner = self.controller.init((z, None))
