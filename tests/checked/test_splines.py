@@ -89,10 +89,13 @@ def test_splines_are_exact(case, method):
 def test_float32_is_right_or_says_that_it_cannot_tell():
     solved = set()
     for case, (durations, waypoints) in CASES.items():
-        solution = clqr.solve(spline(np.float32(durations), waypoints), throw=False)
+        rounded = spline(np.float32(durations), waypoints)
+        solution = clqr.solve(rounded, throw=False)
         if solution.ok:
             solved.add(case)
-            assert error(solution, exact(durations, waypoints)[0]) < 2e-3, case
+            # Rounding the data moves "short middle" by up to 8e-3, so solve the rounded problem.
+            wide = clqr.solve(jax.tree.map(np.float64, rounded))
+            assert error(solution, np.hstack([wide.x[:-1], wide.u])) < 2e-3, case
         else:
             assert solution.status == clqr.Status.INACCURATE, case
     assert "even" in solved
